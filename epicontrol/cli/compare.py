@@ -47,7 +47,10 @@ def compare_results(
     ] = None,
     effect: Annotated[
         list[str] | None,
-        typer.Option(metavar="QUANTITY", help="The row that is the harm to avert. Repeat it to add rows up."),
+        typer.Option(
+            metavar="QUANTITY",
+            help="The row that is the harm to avert, or -ROW for a gain. Repeat it to add up.",
+        ),
     ] = None,
 ) -> None:
     """Put scenarios, results or a scenario's options side by side, with their cost-effectiveness."""

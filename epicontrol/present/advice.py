@@ -1,5 +1,6 @@
 """The few sentences that open a report. Every number in them comes from the result's tables."""
 
+import math
 import re
 
 from epicontrol.errors import MessageKind
@@ -124,6 +125,8 @@ def _describe_toll(view: ResultView, has_measures: bool) -> str:
     if view.today is not None:
         period = f"From {view.format_day(view.today)} to {view.format_day(view.layout['horizon'] + span)}"
     text = f"{period}, {toll} come to about {_format_quantity(view, toll, total)}"
+    if "members" in view.result.tables:
+        text += " with the scenario's own parameters"
     if not compared:
         return text + "."
     gap, side = _format_quantity(view, toll, abs(without - total)), "fewer" if without >= total else "more"
@@ -141,12 +144,13 @@ def _describe_savings(view: ResultView) -> str:
         effect = f"save about {format_count(saved)} lives"
         if saved < 0:
             effect = f"add about {format_count(-saved)} deaths"
-        return f"the {what} {effect}: without them, there would be {format_count(deaths[without])} deaths"
+        further = "" if view.today is None else "further "
+        return f"the {further}{what} {effect}: without them, {format_count(deaths[without])} would die"
 
     return (
-        f"Given the restrictions, {describe('doses', 'restrictions alone')}. Given the doses, "
-        f"{describe('restrictions', 'doses alone')}. Each changes what the other can save, so the two do "
-        "not add up to the whole."
+        f"With the rest of the plan unchanged, {describe('doses', 'restrictions alone')}. Likewise "
+        f"{describe('restrictions', 'doses alone')}. The two do not add up to the whole. A plan made for "
+        "having only one of them would differ, not least to keep within the beds."
     )
 
 
@@ -232,7 +236,14 @@ def _describe_costs(view: ResultView, uses: list[ControlUse]) -> str:
     sentences = [f"Its measures amount to {join_with_and(parts)}."] if parts else []
     if uses and "objective" in view.read_summary(baseline=True):
         sentences.append(_compare_total_costs(view))
-    if "value_of_year" in summary:
+    # In an ensemble the value may be uncertain, and then no part has it as its weight.
+    if "value_of_year" in summary and any(
+        math.isclose(
+            summary[f"cost_{name}"], summary["value_of_year"] * summary[f"unweighted_{name}"], rel_tol=1e-6
+        )
+        for name in view.layout["costs"]
+        if summary[f"cost_{name}"]
+    ):
         value = f"{format_number(summary['value_of_year'])} {view.units['value_of_year']}".strip()
         sentences.append(f"Health is valued at {value}, and another value would give another plan.")
     return " ".join(sentences)
@@ -274,7 +285,13 @@ def compare_amounts(own: float, other: float) -> str:
 def _explain_extra_cost(view: ResultView) -> str:
     """Say why a policy is shown that does worse on the objective than no measures."""
     baseline, summary = view.read_summary(baseline=True), view.read_summary()
-    for load, cap in view.epidemic_caps.items():
+
+    def measure_use(load: str) -> float:
+        return summary[f"peak_{load}"] / (view.sum_series(view.epidemic_caps[load]["limit"]).max() or 1.0)
+
+    # The cap that the plan comes nearest to is the one that it pays for.
+    for load in sorted(view.epidemic_caps, key=measure_use, reverse=True):
+        cap = view.epidemic_caps[load]
         over = f"time_over_{cap['limit']}"
         if cap["hard"] and baseline[over] and not summary[over]:
             peak = _format_peak(view, cap, baseline[f"peak_{load}"])

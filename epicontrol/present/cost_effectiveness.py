@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -36,6 +37,8 @@ class CostEffectivenessView:
     """The tables of a cost-effectiveness analysis, and what a reader must know of them."""
 
     tables: Mapping[str, pd.DataFrame]
+    within_limits: pd.DataFrame
+    """The options that keep the scenario's hard limits, ranked among themselves, by name."""
     rows: tuple[tuple[str, ...], tuple[str, ...]]
     """The rows of the summary that make up the cost, and the effect."""
     units: tuple[str, str]
@@ -51,50 +54,64 @@ class CostEffectivenessView:
     def table(self) -> pd.DataFrame:
         return self.tables["cost_effectiveness"]
 
+    def _find_unit(self, side: int) -> str:
+        """The unit of the cost (0) or the effect (1)."""
+        costs = next(iter(self.results.values())).run["layout"]["costs"]
+        parts = [
+            costs.get(row[len("cost_") :]) if row.startswith("cost_") else None for row in self.rows[side]
+        ]
+        # A weighted part has no unit in the summary, but a weight of 1 leaves it its own.
+        units = {part["unit"] for part in parts if part and part["weight"] == 1}
+        return units.pop() if all(parts) and len(units) == 1 else self.units[side]
+
     def _name_side(self, side: int) -> str:
         """Name the cost (0) or the effect (1), with its unit."""
-        costs = next(iter(self.results.values())).run["layout"]["costs"]
-        rows, unit = self.rows[side], self.units[side]
-        parts = [costs.get(row.removeprefix("cost_")) if row.startswith("cost_") else None for row in rows]
-        if all(part and part["weight"] == 1 for part in parts):
-            # A weighted part has no unit in the summary, but a weight of 1 leaves it its own.
-            units = {part["unit"] for part in parts if part}
-            unit = units.pop() if len(units) == 1 else ""
-        name = ("cost", "harm")[side]
+        rows, unit, name = self.rows[side], self._find_unit(side), ("cost", "harm")[side]
         if side and len(rows) == 1:
-            name = format_name(rows[0].replace("unweighted_", "loss of "))
+            name = format_name(re.sub("^-", "loss of ", rows[0].replace("unweighted_", "")))
         return f"{name} ({unit})" if unit and unit != "people" else name
 
+    def _label_option(self, name: str) -> str:
+        return name if name in self.within_limits.index else f"{name} *"
+
     def tabulate(self) -> pd.DataFrame:
-        """The table with headings in words."""
+        """The table with headings in words, and a star on each option that breaks a limit."""
         cost, effect = (capitalise(self._name_side(side)) for side in (0, 1))
         headings = ["Option", "Objective", cost, effect, "Averted", "Status", "Cost per further unit averted"]
-        return self.table.set_axis(headings, axis=1)
+        return self.table.assign(option=self.table["option"].map(self._label_option)).set_axis(
+            headings, axis=1
+        )
 
     def describe_choice(self) -> list[str]:
-        """Say which option is the best at each value of a unit of effect."""
-        efficient = self.table[self.table["status"] == _EFFICIENT]
-        names, ratios = (
-            list(efficient["option"]),
-            [format_number(float(f"{each:.3g}"), 3) for each in efficient["icer"][1:]],
-        )
+        """Say which option is the best at each value of a unit of effect, of those that keep the limits."""
+        if self.within_limits.empty:
+            return ["Every option breaks the scenario's hard limits, as the stars show, so none is advised."]
+        efficient = self.within_limits[self.within_limits["status"] == _EFFICIENT]
+        names, sentences = list(efficient.index), []
+        ratios = [format_number(float(f"{each:.3g}"), 3) for each in efficient["icer"][1:]]
+        if len(self.within_limits) < len(self.table):
+            sentences.append(
+                "Options with a star break the scenario's hard limits. The table and the figures rank them "
+                "with the others, but the next sentence leaves them out."
+            )
         if not ratios:
-            sentences = [f"{names[0]} costs least and leaves the least harm, so it is best at any value."]
-        else:
-            steps = [f"{name} above {ratio}" for name, ratio in zip(names[1:], ratios, strict=True)]
-            sentences = [
-                f"The choice rests on what it is worth to avert one unit of {self._name_side(1)}. The best "
-                f"is {join_with_and([f'{names[0]} up to {ratios[0]}', *steps])}."
-            ]
-        for name in self.table["option"]:
-            run = self.results[name].run
-            if name in names and not all(check["passed"] for check in run["checks"]):
-                sentences.append(f"{name} is efficient only because it breaks the scenario's limits.")
-        return sentences
+            sentences.append(f"At any value of health, the best is {names[0]}.")
+            if len(self.within_limits) == len(self.table):
+                sentences.append("If the effect is a gain and not a harm, put a minus sign before its name.")
+            return sentences
+        # An option on the line between two others is the best at no range of values.
+        spans = zip(names[1:], ratios, [*ratios[1:], None], strict=True)
+        steps = [f"{name} above {ratio}" for name, ratio, following in spans if ratio != following]
+        unit = f", in {self._find_unit(0)}," if self._find_unit(0) else ""
+        return [
+            *sentences,
+            f"The choice rests on what it is worth{unit} to avert one unit of {self._name_side(1)}. The best "
+            f"is {join_with_and([f'{names[0]} up to {ratios[0]}', *steps])}.",
+        ]
 
     def explain(self) -> list[str]:
         """Say what the table's figures are."""
-        cost, effect = (" + ".join(rows) for rows in self.rows)
+        cost, effect = (" + ".join(rows).replace("+ -", "- ") for rows in self.rows)
         view, (members, samples) = ResultView(next(iter(self.results.values()))), self.futures
         since = f", from {view.format_day(view.today)}" if self.from_today and view.today is not None else ""
         sentences = [
@@ -103,6 +120,10 @@ class CostEffectivenessView:
             "An option is dominated if another costs no more and leaves no more harm. It is extendedly "
             "dominated if a dearer one averts further harm at a lower ratio.",
         ]
+        if any(each.run.get("solver") for each in self.results.values()):
+            sentences.append(
+                "Each plan was optimised by its scenario's own weights, and not for other values."
+            )
         if members:
             sentences.append(f"The figures are means over the {members} members of [uncertainty].")
         if samples:
@@ -133,7 +154,9 @@ class CostEffectivenessView:
         (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
         taken: list[tuple[float, float, float]] = []
         for row in table.itertuples():
-            text = row.option + (f" ({format_number(row.icer, 3)})" if pd.notna(row.icer) else "")
+            text = self._label_option(row.option) + (
+                f" ({format_number(row.icer, 3)})" if pd.notna(row.icer) else ""
+            )
             x, y = (row.averted - left) / (right - left), (row.cost - bottom) / (top - bottom) + _LINE / 2
             width = _LETTER * len(text)
             x = min(max(x - width / 2, 0.01), 1 - width)
@@ -161,7 +184,9 @@ class CostEffectivenessView:
         for name, rows in table.groupby("option", sort=False):
             if rows["chance"].any():
                 # Matplotlib leaves a label that starts with an underscore out of the legend.
-                axes.plot(rows["value_of_effect"], 100 * rows["chance"], label=f"\u200b{name}")
+                axes.plot(
+                    rows["value_of_effect"], 100 * rows["chance"], label=f"\u200b{self._label_option(name)}"
+                )
         axes.set(xscale="log", ylim=(-2, 102), ylabel="Chance of being the best (%)")
         axes.set_xlabel(f"Value of averting one unit of {self._name_side(1)}")
         axes.margins(x=0)

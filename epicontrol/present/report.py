@@ -146,7 +146,8 @@ def _describe_horizon(view: ResultView) -> str:
     first, last = times.min(), view.layout.get("horizon", times.max())
     first = first if view.today is None else view.today
     dates = f", from {view.format_date(first)} to {view.format_date(last)}" if view.dated else ""
-    text = f"Horizon: {view.format_duration(last - first)}{dates}."
+    since = dates or ("" if view.today is None else " from today")
+    text = f"Horizon: {view.format_duration(last - first)}{since}."
     if view.has_aftermath:
         text += f" Costs and caps count for {view.format_duration(times.max() - last)} more."
     return text

@@ -157,7 +157,11 @@ def describe_prices(view: ResultView) -> list[str]:
     for limit, group, price, unit in view.result.prices.values.tolist():
         step, worth = _describe_limit_increase(view, limit, unit.removeprefix("objective per "), price)
         step += "" if group == "all" else f" for {group}"
-        if not price or (not unit.startswith("objective per people") and abs(price) <= 1e-7 * size):
+        if (
+            not price
+            or _is_slack(view, limit, price, size)
+            or (not unit.startswith("objective per people") and abs(price) <= 1e-7 * size)
+        ):
             sentences.append(f"{step} is worth next to nothing: this limit does not hold the policy back.")
             continue
         amount = f"{format_roughly(abs(worth))} {name_objective_unit(view)}".strip()
@@ -173,6 +177,15 @@ def describe_prices(view: ResultView) -> list[str]:
                     text += f" for every {format_count(1 / deaths)} of them"
         sentences.append(text + ".")
     return sentences
+
+
+def _is_slack(view: ResultView, key: str, price: float, size: float) -> bool:
+    """Whether a load stays well under its limit, whose small price then comes from a rounded corner."""
+    for load, cap in view.epidemic_caps.items():
+        if cap["key"] == key and view.get_unit(cap["limit"]) == "people" and not view.persons:
+            limit = view.sum_series(cap["limit"]).min()
+            return bool(view.sum_series(load).max() < 0.9 * limit and abs(price) * limit < 1e-4 * size)
+    return False
 
 
 def _describe_limit_increase(view: ResultView, limit: str, unit: str, price: float) -> tuple[str, float]:

@@ -12,9 +12,8 @@ from epicontrol.models.general.model import DAYS_A_YEAR, Groups, Rule
 
 PARAMETERS = (*model.PARAMETERS, "general.economy.csv")
 DATA, DEFAULTS, SIZE_KEYS = model.DATA, model.DEFAULTS, model.SIZE_KEYS
-PARETO = ("parameters.incomes_per_year", 0.5, 10)
 _MONEY = ("closures", "caution", "sick_leave", "schooling", "care", "doses")
-COST_EFFECTIVENESS = (tuple(f"cost_{part}" for part in _MONEY), "unweighted_health")
+COST_EFFECTIVENESS = (tuple(f"cost_{part}" for part in (*_MONEY, "restriction")), "unweighted_health_lost")
 
 _PUPILS, _WORKERS = (5, 19), (20, 64)
 _SMOOTHING = 0.01
@@ -93,9 +92,13 @@ def _caution(m: Any, p: ec.Parameters, groups: Groups, fatality: Rule) -> None:
 def _costs(m: Any, p: ec.Parameters, groups: Groups) -> None:
     """(5) to (7), in dollars, all discounted to the start."""
     population, rate = sum(group.people for group in groups.values()), math.log1p(p.discount_rate)
+    if p.value_of_year is not None and p.incomes_per_year != 1:
+        raise ec.InputError(
+            "parameters.value_of_year and incomes_per_year both give the value of a year. Set one."
+        )
     value = p.incomes_per_year * p.income_per_person if p.value_of_year is None else p.value_of_year
     restriction, discount = model.strictness(p, groups), rate / DAYS_A_YEAR
-    ec.cost(m, "health", running=_health(p, groups, rate), weight=value, discount=discount, unit="QALY")
+    ec.cost(m, "health_lost", running=_health(p, groups, rate), weight=value, discount=discount, unit="QALY")
     for name, rule in zip(_MONEY, _money(p, groups), strict=True):
         ec.cost(m, name, running=rule, discount=discount, unit="dollars")
     price = value * p.restriction_cost * population / DAYS_A_YEAR

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 DATA = Path(__file__).parents[2] / "data"
 FIRST_AGES = [0, 5, 15, 20, 45, 55, 65, 80]
-PARTS = ["health", "closures", "caution", "sick_leave", "schooling", "care", "doses", "restriction"]
+PARTS = ["health_lost", "closures", "caution", "sick_leave", "schooling", "care", "doses", "restriction"]
 
 
 def read_world(name, country):

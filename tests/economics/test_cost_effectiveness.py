@@ -160,3 +160,33 @@ def test_the_value_of_information_is_that_of_miclos_closed_form(tmp_path):
     ]
     assert result["value_of_information"] == pytest.approx(costs[0] - np.mean(costs), abs=0.002 * costs[0])
     assert "Knowing infected cap for certain" in (result.save(tmp_path) / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("setting", [{"lower": 0.5}, {"levels": [0.5, 1]}])
+def test_a_control_that_may_not_be_idle_is_not_given_a_smaller_combinations_plan(toy, setting):
+    table = ec.compare(toy, overrides={"controls.v": setting}, combinations=True).cost_effectiveness
+    costs = table.set_index("option")["cost"]
+    assert list(costs[["v", "u+v"]]) == pytest.approx([1.25, 1.25 + 1 / 16], rel=1e-3)
+
+
+def test_a_gain_is_given_with_a_minus_sign(toy):
+    table = ec.compare(toy, combinations=True, effect="-u_time").cost_effectiveness.set_index("option")
+    assert list(table.loc["u", ["averted", "icer"]]) == pytest.approx([0.25, 0.25], rel=1e-3)
+
+
+def test_the_advice_leaves_out_an_option_that_breaks_a_hard_cap(toy):
+    (toy / "model.py").write_text(
+        MODEL.replace("    return m", "    ec.cap(m.x, 0.75, name='most')\n    return m")
+    )
+    found = ec.compare(toy, combinations=True)
+    assert found._worth.describe_choice()[-1] == "At any value of health, the best is u."
+    assert found._worth.tabulate()["Option"][0] == "none *" and "none breaks" in found.warnings[0]
+
+
+def test_what_follows_the_horizon_is_a_mean_over_the_members_too():
+    keys, rows = {"horizon": 28}, ["infections", "infections_after_horizon"]
+    more = {"uncertainty": {"beta": [0.4, 0.8], "samples": 0}, "options.wait.then": "lift"}
+    found = ec.compare(CHOLERA, overrides=keys | more, cost="cost_effort", effect=rows)
+    alone = [ec.simulate(CHOLERA, keys | {"parameters.beta": beta}) for beta in (0.4, 0.8)]
+    expected = np.mean([sum(each[row] for row in rows) for each in alone])
+    assert found.cost_effectiveness["effect"].item() == pytest.approx(expected)

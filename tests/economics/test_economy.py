@@ -78,7 +78,11 @@ def test_the_plan_beats_doing_nothing_and_a_bed_has_the_price_of_the_lives_that_
     keys = SMALL | {"country": "KEN", "parameters.hospital_capacity": 7000}
     plan = ec.solve(ECONOMY, keys)
     assert plan.objective < ec.simulate(ECONOMY, keys).objective and plan["time_over_hospital_capacity"]
-    assert plan["value_of_year"] == 4570 == pytest.approx(plan["cost_health"] / plan["unweighted_health"])
+    assert (
+        plan["value_of_year"]
+        == 4570
+        == pytest.approx(plan["cost_health_lost"] / plan["unweighted_health_lost"])
+    )
     more = ec.simulate(ECONOMY, keys | {"parameters.hospital_capacity": 7010}, policy=plan)
     assert plan.prices["price"].item() == pytest.approx((more.objective - plan.objective) / 10, rel=0.01)
 
@@ -125,3 +129,12 @@ def test_the_report_tells_the_doses_savings_from_the_restrictions(tmp_path):
 def test_the_search_keeps_a_better_optimum_into_which_its_first_answer_slides():
     plan = ec.solve(ECONOMY, {"parameters.incomes_per_year": 28.4})
     assert plan["infections"] < 0.1 * plan["population"] and plan.objective < 1.535e12
+
+
+def test_the_default_cost_and_effect_make_up_the_whole_objective():
+    keys = SMALL | {"parameters.restriction_cost": 0.25, "parameters.value_of_year": 30_000}
+    plans = [ec.simulate(ECONOMY, keys, policy=policy) for policy in (None, POLICY.query("end <= 182"))]
+    table = ec.compare(*plans).cost_effectiveness
+    assert list(table["cost"] + 30_000 * table["effect"]) == pytest.approx(list(table["objective"]))
+    with pytest.raises(ec.InputError, match="both give the value of a year"):
+        ec.simulate(ECONOMY, keys | {"parameters.incomes_per_year": 2})

@@ -6,7 +6,8 @@ from dataclasses import replace
 from itertools import combinations
 
 from epicontrol.analysis.options.measures import Option
-from epicontrol.analysis.options.planning import plan_option
+from epicontrol.analysis.options.planning import list_broken_rules, plan_option
+from epicontrol.api import core
 from epicontrol.api.result import Result
 from epicontrol.api.solve import simulate_problem, solve_problem
 from epicontrol.errors import InfeasibleError, InputError, SolveError
@@ -92,10 +93,26 @@ def _improve_from_parts(problem: Problem, chosen: Controls, result: Result, part
 
     If the further controls gain nothing, that plan itself is given, so that rounding cannot part the two.
     """
-    sign = problem.system.sign
-    rival = min(parts, key=lambda each: sign * each.objective, default=result)
-    if sign * (result.objective - rival.objective) > OBJECTIVE_TOLERANCE * abs(result.objective):
-        with suppress(SolveError, InputError):
-            again = solve_problem(_leave_others_idle(problem, chosen), replace(rival, _start=None))
-            result = min(result, again, key=lambda each: sign * each.objective)
-    return result if sign * (rival.objective - result.objective) > _NO_GAIN * abs(result.objective) else rival
+    sign, size = problem.system.sign, abs(result.objective)
+    for rival in sorted(parts, key=lambda each: sign * each.objective):
+        if sign * (rival.objective - result.objective) > _NO_GAIN * size:
+            break
+        own = _leave_others_idle(problem, chosen)
+        if not _is_allowed(own, rival):
+            continue
+        if sign * (result.objective - rival.objective) > OBJECTIVE_TOLERANCE * size:
+            with suppress(SolveError):
+                again = solve_problem(own, replace(rival, _start=None))
+                if sign * (rival.objective - again.objective) > _NO_GAIN * size:
+                    return again
+        return rival
+    return result
+
+
+def _is_allowed(problem: Problem, rival: Result) -> bool:
+    """Whether another combination's plan keeps this one's settings, which may rule out an idle control."""
+    try:
+        simulated = core.simulate_without_ensemble(problem, rival)
+    except (SolveError, InputError):
+        return False
+    return not list_broken_rules(problem.plan, core.read_result_policy(problem, rival), simulated)

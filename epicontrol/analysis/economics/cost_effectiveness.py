@@ -15,13 +15,14 @@ from epicontrol.api.result import Result
 from epicontrol.declare.system import Array
 from epicontrol.errors import InputError, SolveError, suggest_word
 from epicontrol.futures.draws import Future, choose_ensemble_members
+from epicontrol.futures.members import build_problem_for_future
 from epicontrol.present.cost_effectiveness import CostEffectivenessView
 from epicontrol.problem.problem import Problem, prepare_problem
 from epicontrol.result import frames
 from epicontrol.result.aftermath import summarise_counted_aftermath
 from epicontrol.result.today import count_from_today
 from epicontrol.scenario.scenario import LoadedScenario
-from epicontrol.simulation.policy import Policy
+from epicontrol.workers import map_in_workers
 
 Rows = str | Sequence[str] | None
 """The name of a row of the summary, or several to be added up."""
@@ -34,20 +35,27 @@ _MATERIAL = 0.05
 
 @dataclass(frozen=True)
 class Quantities:
-    """The rows of the summary whose sums are an option's cost and its effect."""
+    """The rows of the summary whose sums are an option's cost and effect. One with a - is subtracted."""
 
     cost: tuple[str, ...]
     effect: tuple[str, ...]
 
     def add_up(self, summary: Mapping[str, float]) -> list[float]:
         """An option's objective, cost and effect."""
-        return [sum(summary[name] for name in names) for names in (["objective"], self.cost, self.effect)]
+        return [
+            sum(-summary[name[1:]] if name.startswith("-") else summary[name] for name in names)
+            for names in (["objective"], self.cost, self.effect)
+        ]
+
+    @property
+    def rows(self) -> set[str]:
+        return {name.removeprefix("-") for name in (*self.cost, *self.effect)}
 
     def check(self, name: str, summary: pd.DataFrame, units: dict[str, str]) -> None:
         """Refuse rows that a summary lacks, or whose units differ from each other or from earlier `units`."""
         found = dict(zip(summary["quantity"], summary["unit"].fillna(""), strict=True))
         for side, rows in (("cost", self.cost), ("effect", self.effect)):
-            for row in rows:
+            for row in (each.removeprefix("-") for each in rows):
                 if row not in found:
                     raise InputError(
                         f"{side}: {row} is not in the summary of {name}. {suggest_word(row, found)}"
@@ -71,9 +79,10 @@ def choose_quantities(
     for side, names in sides.items():
         if not names:
             raise InputError(f"{side}: name a row of the summary for it too, as the model has no default.")
-    if len({*sides["cost"], *sides["effect"]}) < len(sides["cost"]) + len(sides["effect"]):
+    chosen = Quantities(**sides)
+    if len(chosen.rows) < len(chosen.cost) + len(chosen.effect):
         raise InputError("cost and effect: a row of the summary is named twice.")
-    return Quantities(**sides)
+    return chosen
 
 
 def check_before_solving(quantities: Quantities, scenario: LoadedScenario) -> None:
@@ -100,24 +109,32 @@ def weigh_costs_and_effects(
     todays = {each.run["layout"].get("today") for each in results.values()}
     from_today, summaries = len(todays) == 1 and None not in todays, {}
     for name, result in results.items():
-        # A row such as deaths_from_today is only in the usual summary.
-        summary = pd.concat([result.summary, count_from_today(result).summary[: None if from_today else 0]])
-        quantities.check(name, summary, units)
-        summaries[name] = dict(summary[["quantity", "value"]].values)
+        quantities.check(name, summary := _choose_summary(result, from_today), units)
+        summaries[name] = _read_values(summary)
     points = pd.DataFrame(map(quantities.add_up, summaries.values()), list(results), _COLUMNS[1:4])
     warnings, samples, members = _warn_of_later_harm(quantities, summaries), dict[str, Array](), 0
+    if len(todays) > 1:
+        warnings.append(
+            "The options' pasts do not end on one day, so costs and effects count from the model's start, "
+            "with what is already spent."
+        )
     if draws is not None or any(map(_is_uncertain, results.values())):
         progress("replaying each option in each future")
         try:
             means, samples = _replay_in_futures(results, quantities, draws, from_today)
         except (InputError, SolveError) as error:
-            warnings.append(f"The cost-effectiveness table takes each summary as it stands: {error}")
+            warnings.append(
+                "The cost-effectiveness table takes each summary as it stands, in which only the objective "
+                f"and its parts are means over [uncertainty]: {error}"
+            )
         else:
             for name, rows in means.items():
                 points.loc[name], members = rows.mean(axis=0), len(rows)
-    is_solved = any(each.run.get("solver") for each in results.values())
-    twins = frontier.find_twins(points, _SOLVER_NOISE if is_solved else 0.0)
+    tolerance = _SOLVER_NOISE if any(each.run.get("solver") for each in results.values()) else 0.0
+    twins = frontier.find_twins(points, tolerance)
     table = frontier.rank_options(points, twins)
+    keeping = [name for name, each in results.items() if all(check["passed"] for check in each.run["checks"])]
+    allowed = points.loc[keeping]
     baseline = baseline or table.index[0]
     table = table.assign(option=table.index, averted=table["effect"][baseline] - table["effect"])
     tables = {"cost_effectiveness": table[_COLUMNS].reset_index(drop=True)}
@@ -125,6 +142,7 @@ def weigh_costs_and_effects(
         tables["acceptability"] = frontier.tabulate_acceptability(rivals, table["icer"])
     return CostEffectivenessView(
         tables,
+        frontier.rank_options(allowed, frontier.find_twins(allowed, tolerance)) if keeping else allowed,
         (quantities.cost, quantities.effect),
         (units["cost"], units["effect"]),
         baseline,
@@ -134,6 +152,15 @@ def weigh_costs_and_effects(
         from_today,
         warnings,
     )
+
+
+def _choose_summary(result: Result, from_today: bool) -> pd.DataFrame:
+    """A result's summary, and then any from today. A row such as deaths_from_today is only in the first."""
+    return pd.concat([result.summary, count_from_today(result).summary]) if from_today else result.summary
+
+
+def _read_values(summary: pd.DataFrame) -> dict[str, float]:
+    return dict(summary[["quantity", "value"]].values)
 
 
 def _is_uncertain(result: Result) -> bool:
@@ -168,7 +195,7 @@ def _replay_in_futures(
         if repr((members, futures)) != (usual := usual or repr((members, futures))):
             raise InputError("the options do not share one [uncertainty], so their futures cannot be paired.")
         problem = prepare_problem(scenario, {"uncertainty": None})
-        replay = partial(_replay, problem, core.read_result_policy(problem, result), quantities, from_today)
+        replay = partial(_replay, problem, result, quantities, from_today)
         if members:
             means[name] = replay(members)
         samples[name] = replay(futures) if futures else means[name]
@@ -176,30 +203,30 @@ def _replay_in_futures(
 
 
 def _replay(
-    problem: Problem,
-    policy: Policy,
-    quantities: Quantities,
-    from_today: bool,
-    futures: Sequence[Future],
+    problem: Problem, result: Result, quantities: Quantities, from_today: bool, futures: Sequence[Future]
 ) -> Array:
-    """A row for each future, with the policy's objective, cost and effect."""
+    """A row for each future, with the objective, cost and effect of a result's policy."""
     if problem.plan.has_past and not from_today:
         raise InputError("the options' pasts end at different times.")
+    policy = core.read_result_policy(problem, result)
 
-    def measure(present: Present) -> list[float]:
+    def summarise(present: Present) -> dict[str, float]:
         course = present.simulate(policy)
-        summary = frames.tabulate_summary(
-            course, problem.plan, summarise_counted_aftermath(course), from_today
-        )
-        values = dict(summary[["quantity", "value"]].values)
-        values |= {f"{name}_from_today": value for name, value in values.items() if name == "deaths"}
-        if missing := [name for name in (*quantities.cost, *quantities.effect) if name not in values]:
-            raise InputError(f"{missing[0]} is not known for each future.")
-        return quantities.add_up(values)
+        rows = summarise_counted_aftermath(course)
+        return _read_values(frames.tabulate_summary(course, problem.plan, rows, from_today))
+
+    def summarise_in_full(future: Future) -> dict[str, float]:
+        """This is slower, but has the rows that need the epidemic carried on past the model's end."""
+        simulated = core.simulate_without_ensemble(build_problem_for_future(problem, future), result)
+        return _read_values(_choose_summary(simulated, from_today))
 
     outlook = Outlook(problem, problem.system.horizon, futures, list(futures[0]))
-    measure(outlook.own)
-    rows = outlook.map_futures(measure)
-    if len(rows) < len(futures):
-        raise SolveError(outlook.warnings[0].removesuffix(" They are left out of the ranges."))
-    return np.array(list(rows.values()))
+    if quantities.rows <= set(summarise(outlook.own)):
+        summaries = list(outlook.map_futures(summarise).values())
+        if len(summaries) < len(futures):
+            raise SolveError("some futures cannot be simulated.")
+    else:
+        summaries = map_in_workers(summarise_in_full, futures)
+    if missing := sorted(quantities.rows - set.intersection(*map(set, summaries))):
+        raise InputError(f"{missing[0]} is not known for each future.")
+    return np.array(list(map(quantities.add_up, summaries)))

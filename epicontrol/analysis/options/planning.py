@@ -24,6 +24,8 @@ from epicontrol.simulation.checks import LIMIT_TOLERANCE
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator
 from epicontrol.solvers.job import Job
+from epicontrol.solvers.tiers.response import find_controls_with_levels
+from epicontrol.solvers.tiers.rules import check_level_rules
 
 _OF_THE_SOLVE = ("method", "solver", "solver_version", "iterations")
 _EXCESS_WEIGHT = 1000
@@ -158,3 +160,29 @@ def solve_or_least_excess(problem: Problem, progress: Callable[[str], None]) -> 
     soft = replace(soft, declaration=None)
     problem = replace(without_uncertainty(problem), system=soft, plan=replace(plan, system=soft))
     return solve_problem(problem, progress=progress), True
+
+
+def list_broken_rules(plan: Plan, policy: Policy, simulated: Result) -> list[tuple[str, str]]:
+    """List each control and setting, such as its budget, that a policy does not keep from today."""
+    edges = mesh.merge_times(plan.system, plan.edges, policy.edges)
+    values, columns = (
+        policy.with_edges(edges).values,
+        mesh.find_intervals(plan.edges, mesh.find_midpoints(edges)),
+    )
+    of_levels = check_level_rules(plan, find_controls_with_levels(plan), policy)
+    failed = [each["name"] for each in simulated.run["checks"] if not each["passed"]]
+    failed += [each.name for each in of_levels if not each.passed]
+    broken = []
+    for row, lever in enumerate(plan.levers):
+        own, is_free = values[list(lever.channels)], plan.free[row, columns]
+        slack = LIMIT_TOLERANCE * np.abs(own).max()
+        is_outside = (own < plan.lower[row, columns] - slack) | (own > plan.upper[row, columns] + slack)
+        if is_outside[:, is_free].any():
+            broken.append((lever.name, "bounds"))
+        steps = np.abs(np.diff(own))[:, is_free[1:]]
+        if lever.settings.max_change and (steps > lever.settings.max_change * lever.interval + slack).any():
+            broken.append((lever.name, "max_change"))
+        for key in ("budget", "levels", "min_duration"):
+            if any(f"controls.{lever.name}.{key}" in text for text in failed):
+                broken.append((lever.name, key))
+    return list(dict.fromkeys(broken))

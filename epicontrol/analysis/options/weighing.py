@@ -10,7 +10,7 @@ from scipy.special import betaincinv
 
 from epicontrol.analysis.options.measures import keeps_other_measures
 from epicontrol.analysis.options.outlook import Outlook, Present
-from epicontrol.analysis.options.planning import PlannedOption
+from epicontrol.analysis.options.planning import PlannedOption, list_broken_rules
 from epicontrol.declare.system import Array
 from epicontrol.errors import MessageKind
 from epicontrol.futures.outcomes import CHANCE_OVER
@@ -21,11 +21,9 @@ from epicontrol.result.data import list_messages
 from epicontrol.result.frames import SummaryRow
 from epicontrol.shares import scale_to_people
 from epicontrol.simulation import mesh
-from epicontrol.simulation.checks import FULL, LIMIT_TOLERANCE
+from epicontrol.simulation.checks import FULL
 from epicontrol.simulation.policy import evaluate_control_bounds
 from epicontrol.simulation.series import EpidemicSeries
-from epicontrol.solvers.tiers.response import find_controls_with_levels
-from epicontrol.solvers.tiers.rules import check_level_rules
 
 NEAR = "_until"
 """The ending of the name of a quantity that covers only the near term."""
@@ -164,45 +162,14 @@ def describe_options(outlook: Outlook, planned: Sequence[PlannedOption]) -> dict
                 "end": each.option.end,
                 "failure": each.failure,
                 "keeps_others": keeps_other_measures(outlook.problem, each.option),
-                "breaks": _list_broken_rules(outlook.problem.plan, each),
+                "breaks": list_broken_rules(outlook.problem.plan, each.policy, each.result)
+                if each.policy and each.result
+                else [],
                 **each.remarks,
             }
             for each in planned
         },
     }
-
-
-def _list_broken_rules(plan: Plan, planned: PlannedOption) -> list[tuple[str, str]]:
-    """List each control and setting, such as its budget, that an option does not keep from today."""
-    if planned.policy is None or planned.result is None:
-        return []
-    edges = mesh.merge_times(plan.system, plan.edges, planned.policy.edges)
-    inside, values = mesh.find_midpoints(edges), planned.policy.with_edges(edges).values
-    columns = mesh.find_intervals(plan.edges, inside)
-    failed = [each["name"] for each in planned.result.run["checks"] if not each["passed"]]
-    failed += map(
-        str,
-        (
-            each
-            for each in check_level_rules(plan, find_controls_with_levels(plan), planned.policy)
-            if not each.passed
-        ),
-    )
-    broken = []
-    for row, lever in enumerate(plan.levers):
-        own, is_free = values[list(lever.channels)], plan.free[row, columns]
-        slack = LIMIT_TOLERANCE * np.abs(own).max()
-        if ((own < plan.lower[row, columns] - slack) | (own > plan.upper[row, columns] + slack))[
-            :, is_free
-        ].any():
-            broken.append((lever.name, "bounds"))
-        steps = np.abs(np.diff(own))[:, is_free[1:]]
-        if lever.settings.max_change and (steps > lever.settings.max_change * lever.interval + slack).any():
-            broken.append((lever.name, "max_change"))
-        for key in ("budget", "levels", "min_duration"):
-            if any(f"controls.{lever.name}.{key}" in text for text in failed):
-                broken.append((lever.name, key))
-    return list(dict.fromkeys(broken))
 
 
 def _are_measures_in_force(plan: Plan) -> bool:
