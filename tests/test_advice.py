@@ -92,3 +92,10 @@ def test_rows_that_no_policy_can_change_are_no_part_of_the_outcome():
     view = ResultView(ec.simulate("richard2020/cost_medium", {"horizon": 20}))
     assert not {"Transmission scale", "Population"} & {row.label for row in words.tabulate_outcome(view)[0]}
     assert "Population: 67,063,703 people." in words.describe_constant_quantities(view)
+
+
+@pytest.mark.parametrize(("upper", "is_warned"), [(1.0, True), (0.9, False)])
+def test_a_plan_that_leans_on_a_perfect_measure_is_warned_of(upper, is_warned):
+    policy = pd.DataFrame({"start": [0], "end": [70], "control": "lockdown", "group": "60+", "value": upper})
+    found = ec.simulate("charpentier2020/by_age_lockdown", {"horizon": 140}, policy=policy).warnings
+    assert any("removes all infection of 60+, for up to 70 days" in each for each in found) == is_warned

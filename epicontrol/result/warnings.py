@@ -1,7 +1,10 @@
 """Warnings about answers that are right for the model, and misleading as advice."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from epicontrol.declare.system import Array, Mask
 from epicontrol.errors import Message, MessageKind, mark_message
 from epicontrol.shares import PEOPLE_ROLES
 from epicontrol.simulation.checks import (
@@ -9,7 +12,9 @@ from epicontrol.simulation.checks import (
     FULL,
     find_first_negative_state,
     find_nonnegative_states,
+    find_states_with_role,
 )
+from epicontrol.simulation.policy import evaluate_control_bounds
 from epicontrol.simulation.series import EpidemicSeries
 
 _NEGLIGIBLE = 0.02
@@ -19,6 +24,8 @@ _FEW_DEATHS = 0.02
 
 Nearly every epidemic model ignores the effect of a small toll on contacts.
 """
+_PERFECT, _LEANED_ON, _MOST_NAMED = 0.99, 0.01, 3
+"""A perfect measure prevents this share of infection, and is leaned on if for this share of the time."""
 _RESIDUE = 1e-4
 """A control that stays this near its idle value counts as unused, as interior-point solvers leave a gap."""
 
@@ -30,6 +37,7 @@ def collect_warnings(course: EpidemicSeries) -> list[str]:
         _warn_if_population_changes,
         _warn_if_state_goes_negative,
         _warn_if_below_one_person,
+        _warn_if_measure_is_perfect,
     )
     return [warning for check in checks for warning in check(course)]
 
@@ -139,3 +147,57 @@ def _warn_if_below_one_person(course: EpidemicSeries) -> list[str]:
         "A real epidemic would then end, or restart only "
         "from imported cases; this model lets fractions of a person regrow."
     ]
+
+
+def _warn_if_measure_is_perfect(course: EpidemicSeries) -> list[str]:
+    """Warn if the policy spends time at a level that removes all of a group's infection, as none can."""
+    course = course.slice_from_today() if course.system.plans_from_today else course
+    system, run = course.system, course.run
+    lower, upper, _ = evaluate_control_bounds(system, np.array([system.start, system.horizon]))
+    reach = np.where(run.u > course.idle, upper - course.idle, course.idle - lower)
+    is_strong = (np.abs(run.u - course.idle) >= _PERFECT * reach) & (reach > 0)
+    # A control with no bound of its own may still be perfect at the bound that the scenario gives it.
+    is_strong |= np.isinf(reach) & (course.effort >= _PERFECT)
+    if not is_strong.any() or not find_states_with_role(system, "infected").any():
+        return []
+    columns = np.asarray(is_strong.any(axis=0))
+    with_policy, without = _measure_infection(course, columns)
+    times = {}
+    for group, usual in without.items():
+        is_perfect = np.zeros(len(course.times))
+        is_perfect[columns] = (usual > 0) & (with_policy[group] < (1 - _PERFECT) * usual)
+        if (time := course.integrate_over_time(is_perfect)) > _LEANED_ON * np.ptp(course.times):
+            times[group] = time
+    if not times:
+        return []
+    whom = "" if list(times) == ["all"] else f" of {', '.join(list(times)[:_MOST_NAMED])}"
+    whom += f" and {len(times) - _MOST_NAMED} other groups" if len(times) > _MOST_NAMED else ""
+    return [
+        f"The policy leans on a measure that removes all infection{whom}, for up to "
+        f"{max(times.values()):.3g} {system.time_unit}s. No real measure does, so the outcome may be too good. "
+        "Give the control a tighter bound, or an efficacy below 1."
+    ]
+
+
+def _measure_infection(course: EpidemicSeries, columns: Mask) -> list[dict[str, Array]]:
+    """Each group's new infections at these samples, under the policy and then with the controls idle.
+
+    They are what the infected would no longer gain if nobody else were left, so no flow need be named.
+    """
+    system, run = course.system, course.run
+    infected, groups = (
+        find_states_with_role(system, "infected"),
+        np.array([each.group for each in system.states]),
+    )
+    alone = np.where(find_states_with_role(system, "compartment")[:, None], 0.0, run.x)
+    function, found = system.make_exact_function(system.dynamics), []
+    for u in (run.u, course.idle):
+        whole, part = (replace(run, x=x, u=u).evaluate(function, columns)[0] for x in (run.x, alone))
+        gains = np.nan_to_num(whole - part)
+        found.append(
+            {
+                str(each): gains[infected & (groups == each)].sum(axis=0)
+                for each in dict.fromkeys(groups[infected])
+            }
+        )
+    return found

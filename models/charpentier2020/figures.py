@@ -54,8 +54,9 @@ def figures(result: ec.Result) -> dict[str, Figure]:
     if result.controls["value"].any():
         runs["No intervention" if today is None else "No further measures"] = _Run(result.baseline_states)
     drawn["time_plots"] = _time_plots(runs)
-    for axes in drawn["time_plots"].axes if today is not None else ():
-        axes.axvline(today, color="#222222", linewidth=0.8)
+    if today is not None:
+        for axes in drawn["time_plots"].axes:
+            axes.axvline(today, color="#222222", linewidth=0.8)
     return drawn
 
 

@@ -14,7 +14,7 @@ import epicontrol as ec
 
 REGIONS = "spf_occupancy_regions_2020.csv"
 # The regions' people are INSEE's for 2020, and all the beds for adults in intensive care DREES's for 2018.
-PLACES = {
+PLACES: dict[str, dict[str, object]] = {
     "france": {"parameters.icu_capacity": 5058},
     "paris": {
         "fit.data": {"file": REGIONS, "where": {"region": "11"}},

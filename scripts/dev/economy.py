@@ -5,6 +5,7 @@ python scripts/dev/economy.py [countries] [pathogens] [ages] [switch]
 
 import sys
 import time
+from collections.abc import Callable
 from itertools import product
 from statistics import median
 
@@ -31,7 +32,8 @@ def verify(cases: list[tuple[str, str]]) -> None:
     """Solve each pair of a country and a pathogen, and replay its plan with behaviour off and more beds."""
     seconds, savings = [], []
     for country, pathogen in cases:
-        keys, began = {"country": country, "parameters.pathogen": pathogen}, time.perf_counter()
+        keys: dict[str, object] = {"country": country, "parameters.pathogen": pathogen}
+        began = time.perf_counter()
         plan = ec.solve(SCENARIO, keys)
         seconds.append(time.perf_counter() - began)
         savings.append(1 - plan.objective / plan.baseline_summary.set_index("quantity")["value"]["objective"])
@@ -85,11 +87,11 @@ def find_switch(country: str) -> None:
 
 
 if __name__ == "__main__":
-    parts = {
+    parts: dict[str, Callable[[], object]] = {
         "countries": lambda: verify([(code, "COVID-19") for code in read_countries()]),
         "pathogens": lambda: verify(list(product(RICH_TO_POOR, PATHOGENS))),
         "ages": compare_age_groups,
-        "switch": lambda: [find_switch(country) for country in ("FRA", "KEN")],
+        "switch": lambda: list(map(find_switch, ("FRA", "KEN"))),
     }
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)
