@@ -174,8 +174,8 @@ def _warn_if_measure_is_perfect(course: EpidemicSeries) -> list[str]:
     whom += f" and {len(times) - _MOST_NAMED} other groups" if len(times) > _MOST_NAMED else ""
     return [
         f"The policy leans on a measure that removes all infection{whom}, for up to "
-        f"{max(times.values()):.3g} {system.time_unit}s. No real measure does, so the outcome may be too good. "
-        "Give the control a tighter bound, or an efficacy below 1."
+        f"{max(times.values()):.3g} {system.time_unit}s. No real measure does, so the outcome may be too "
+        "good. Give the control a tighter bound, or an efficacy below 1."
     ]
 
 

@@ -227,8 +227,9 @@ def _is_newton_quicker(formulation: Formulation, plan: Plan, request: SolveReque
     # Newton's method, which has the states at every step as unknowns.
     stiff = len(plan.edges) > max(4 * plan.changes[formulation.levers].any(axis=0).sum(), _MANY_STEPS)
     # Newton's method wins only where it is cheap: in a low-accuracy solve, whose mesh is coarse, or from a
-    # start near the optimum, where it needs few iterations.
-    return (request.rough or request.near) and not (plan.system.step or stiff)
+    # start near the optimum, where it needs few iterations. With many states, its set-up alone takes longer.
+    is_large = len(plan.system.states) > _MOST_STATES_FOR_NEWTON * plan.system.members
+    return (request.rough or request.near) and not (plan.system.step or stiff or is_large)
 
 
 def _list_fatrop_attempts(problem: MultipleShooting, request: SolveRequest) -> list[dict[str, float]]:

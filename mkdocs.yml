@@ -1,0 +1,51 @@
+site_name: epicontrol
+theme:
+  name: readthedocs
+  # The theme would otherwise fetch its highlighter from another site.
+  highlightjs: false
+hooks: [scripts/dev/site_files.py]
+watch: [README.md]
+markdown_extensions: [pymdownx.superfences]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+not_in_nav: /data/
+nav:
+  - README.md
+  - Tutorials:
+      - docs/tutorials/reproduce-a-paper.md
+      - docs/tutorials/your-own-disease.md
+      - docs/tutorials/weekly-brief.md
+  - Tasks:
+      - docs/general.md
+      - docs/economy.md
+      - docs/your-country.md
+      - docs/regions.md
+      - docs/your-model.md
+      - docs/brief.md
+      - docs/fitting.md
+      - docs/observations.md
+      - docs/forecasting.md
+      - docs/decisions.md
+      - docs/cost-effectiveness.md
+      - docs/uncertainty.md
+      - docs/rules.md
+      - docs/troubleshooting.md
+  - Studies:
+      - docs/studies/bonnans2020.md
+      - docs/studies/charpentier2020.md
+      - docs/studies/miclo2020.md
+      - docs/studies/richard2020.md
+      - docs/studies/sir_practical.md
+  - Reference:
+      - docs/commands.md
+      - docs/scenarios.md
+      - docs/outputs.md
+      - docs/api.md
+      - docs/glossary.md
+      - data/SOURCES.md
+  - Methods:
+      - docs/methods.md
+      - docs/performance.md
+      - docs/architecture.md
