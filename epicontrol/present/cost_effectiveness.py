@@ -95,7 +95,7 @@ class CostEffectivenessView:
                 "with the others, but the next sentence leaves them out."
             )
         if not ratios:
-            sentences.append(f"At any value of health, the best is {names[0]}.")
+            sentences.append(f"At any value of health, the best of these plans is {names[0]}.")
             if len(self.within_limits) == len(self.table):
                 sentences.append("If the effect is a gain and not a harm, put a minus sign before its name.")
             return sentences
@@ -105,8 +105,8 @@ class CostEffectivenessView:
         unit = f", in {self._find_unit(0)}," if self._find_unit(0) else ""
         return [
             *sentences,
-            f"The choice rests on what it is worth{unit} to avert one unit of {self._name_side(1)}. The best "
-            f"is {join_with_and([f'{names[0]} up to {ratios[0]}', *steps])}.",
+            f"The choice rests on what it is worth{unit} to avert one unit of {self._name_side(1)}. Of these "
+            f"plans, the best is {join_with_and([f'{names[0]} up to {ratios[0]}', *steps])}.",
         ]
 
     def explain(self) -> list[str]:
@@ -170,6 +170,7 @@ class CostEffectivenessView:
                 textcoords="axes fraction",
                 va="bottom",
                 fontsize=7.5,
+                bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5},
                 arrowprops={"arrowstyle": "-", "color": "#BBBBBB", "linewidth": 0.6, "shrinkA": 0},
             )
         axes.set_title("In brackets, the cost of each further unit averted")

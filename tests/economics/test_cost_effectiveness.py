@@ -179,7 +179,7 @@ def test_the_advice_leaves_out_an_option_that_breaks_a_hard_cap(toy):
         MODEL.replace("    return m", "    ec.cap(m.x, 0.75, name='most')\n    return m")
     )
     found = ec.compare(toy, combinations=True)
-    assert found._worth.describe_choice()[-1] == "At any value of health, the best is u."
+    assert found._worth.describe_choice()[-1] == "At any value of health, the best of these plans is u."
     assert found._worth.tabulate()["Option"][0] == "none *" and "none breaks" in found.warnings[0]
 
 
