@@ -1,6 +1,6 @@
 site_name: epicontrol
 theme:
-  name: readthedocs
+  name: mkdocs
   # The theme would otherwise fetch its highlighter from another site.
   highlightjs: false
 hooks: [scripts/dev/site_files.py]
