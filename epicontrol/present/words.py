@@ -159,7 +159,7 @@ def describe_prices(view: ResultView) -> list[str]:
         step += "" if group == "all" else f" for {group}"
         if (
             not price
-            or _is_slack(view, limit, price, size)
+            or _is_slack(view, limit, price, unit.removeprefix("objective per "), size)
             or (not unit.startswith("objective per people") and abs(price) <= 1e-7 * size)
         ):
             sentences.append(f"{step} is worth next to nothing: this limit does not hold the policy back.")
@@ -179,12 +179,14 @@ def describe_prices(view: ResultView) -> list[str]:
     return sentences
 
 
-def _is_slack(view: ResultView, key: str, price: float, size: float) -> bool:
+def _is_slack(view: ResultView, key: str, price: float, unit: str, size: float) -> bool:
     """Whether a load stays well under its limit, whose small price then comes from a rounded corner."""
+    people = count_people_per_unit(unit, view.persons)
     for load, cap in view.epidemic_caps.items():
-        if cap["key"] == key and view.get_unit(cap["limit"]) == "people" and not view.persons:
+        if cap["key"] == key and people and view.get_unit(cap["limit"]) == "people":
             limit = view.sum_series(cap["limit"]).min()
-            return bool(view.sum_series(load).max() < 0.9 * limit and abs(price) * limit < 1e-4 * size)
+            is_cheap = abs(price) / people * limit < 1e-4 * size
+            return bool(is_cheap and view.sum_series(load).max() < 0.9 * limit)
     return False
 
 

@@ -160,8 +160,11 @@ def choose_routes(settings: SolverSettings, plan: Plan) -> list[Route]:
         return [CollocationRoute(settings)]
     if reduced:
         return [*reduced, ShootingRoute()]
-    if system.step or not prefers_single_shooting(system):
+    if system.step:
         return [CollocationRoute(settings), GRADIENT_ROUTE]
+    if not prefers_single_shooting(system):
+        # The cost of a peak alone leaves most controls undecided, which can defeat both of the first two.
+        return [CollocationRoute(settings), GRADIENT_ROUTE, ShootingRoute()]
     return (
         [ShootingRoute()] if _has_too_many_states(system) else [ShootingRoute(), CollocationRoute(settings)]
     )

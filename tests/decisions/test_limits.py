@@ -24,6 +24,21 @@ def test_prices_of_a_folder_are_the_slope_of_the_objective(town, command):
     assert command("prices run --set horizon=70").exit_code == 2
 
 
+def test_a_cap_that_is_never_reached_is_said_to_be_worth_nothing():
+    quick = {"parameters.age_groups": ["0-59", "60+"], "solver.starts": 1}
+    ward, icu = ec.prices("general/france", quick)["meaning"]
+    assert "next to nothing" in ward
+    assert "lowers the objective" in icu
+
+
+def test_the_smallest_capacity_is_found_where_collocation_fails():
+    def find_smallest(keys):
+        weak = {"controls.lockdown.upper": 0.6, **keys}
+        return ec.smallest_capacity("charpentier2020/hard_icu_limit", weak)["smallest"].item()
+
+    assert find_smallest({}) == pytest.approx(find_smallest({"solver.method": "shooting"}), rel=1e-3)
+
+
 def test_the_named_capacity_is_tight_for_charpentier():
     def with_beds(capacity):
         weak = {"controls.lockdown.upper": 0.6, "controls.lockdown.interval": 7, "solver.method": "shooting"}
