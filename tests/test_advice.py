@@ -3,7 +3,9 @@
 import re
 
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
+from pyomo.dae import ContinuousSet
 
 import epicontrol as ec
 from epicontrol.present import words
@@ -99,3 +101,30 @@ def test_a_plan_that_leans_on_a_perfect_measure_is_warned_of(upper, is_warned):
     policy = pd.DataFrame({"start": [0], "end": [70], "control": "lockdown", "group": "60+", "value": upper})
     found = ec.simulate("charpentier2020/by_age_lockdown", {"horizon": 140}, policy=policy).warnings
     assert any("removes all infection of 60+, for up to 70 days" in each for each in found) == is_warned
+
+
+def make_two_towns(unit):
+    m = pyo.ConcreteModel()
+    m.t, m.town = ContinuousSet(bounds=(0, 100)), pyo.Set(initialize=["a", "b"])
+    m.S, m.V, m.shots = (pyo.Var(m.t, m.town, bounds=(0, None)) for _ in range(3))
+    for town, people in {"a": 3000, "b": 1000}.items():
+        m.S[0, town].fix(people)
+    ec.people(m.S, m.V)
+    ec.flow("vaccination", m.S, m.V, total=m.shots)
+    ec.control(m.shots)
+    ec.unit(unit, m.shots)
+    return m
+
+
+@pytest.mark.parametrize(
+    ("unit", "total"),
+    [("doses per day", 300), ("doses/day", 300), ("doses per person per day", 125), ("per day", 125)],
+)
+def test_amounts_are_added_over_groups_and_rates_are_averaged(unit, total):
+    result = ec.simulate(make_two_towns(unit), {"controls.shots.fixed": [1, 2]})
+    assert result["shots_total"] == pytest.approx(total)
+
+
+def test_a_model_with_no_cost_gets_a_report(tmp_path):
+    ec.simulate(make_two_towns("doses per day"), {"controls.shots.fixed": [1, 2]}).save(tmp_path / "out")
+    assert "300 doses" in (tmp_path / "out" / "report.html").read_text()

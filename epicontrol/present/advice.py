@@ -234,7 +234,7 @@ def _describe_costs(view: ResultView, uses: list[ControlUse]) -> str:
         elif view.units.get(total):
             parts.append(f"{_format_quantity(view, total, summary[total])} of {label}")
     sentences = [f"Its measures amount to {join_with_and(parts)}."] if parts else []
-    if uses and "objective" in view.read_summary(baseline=True):
+    if uses and view.layout["costs"] and "objective" in view.read_summary(baseline=True):
         sentences.append(_compare_total_costs(view))
     # In an ensemble the value may be uncertain, and then no part has it as its weight.
     if "value_of_year" in summary and any(

@@ -1,5 +1,6 @@
 """Build the standard tables of a result from the simulation that checked its policy."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -28,6 +29,12 @@ from epicontrol.tables.series.timetable import TimeTable
 from epicontrol.transcription.solution import Solution
 
 SummaryRow = tuple[str, float, str]
+
+_RELATIVE_UNIT = re.compile(
+    r"^(per|of) |^1? ?/|share|fraction|percent|%|(\bper |/ ?)(?!\s|(hour|day|week|month|year)\b)",
+    re.IGNORECASE,
+)
+"""A unit such as "per day" or "doses per person", which cannot be added up over groups as "doses" can."""
 
 
 def make_result_table(table_name: str, rows: Iterable[Any] = ()) -> pd.DataFrame:
@@ -129,7 +136,7 @@ def summarise_control_use(course: EpidemicSeries, plan: Plan) -> Iterator[Summar
     """Yield summary rows of how much each control is used, overall and for each separately set group.
 
     A control with no unit, or one that cuts a rate, is given as a time at full strength. Any other is given
-    as a total amount.
+    as a total amount. Amounts such as doses are added up over groups, and all else is a mean over the people.
     """
     time_unit, totals = course.system.time_unit, course.integrate_over_time(course.effort)
     for name, (_, unit) in course.system.control_labels.items():
@@ -137,19 +144,17 @@ def summarise_control_use(course: EpidemicSeries, plan: Plan) -> Iterator[Summar
         channels = [channel for lever in levers for channel in lever.channels]
         as_time = not unit or bool(course.idle[channels].any())
         label = f"{name}_time" if as_time else f"{name}_total"
+        adds_up = not as_time and not _RELATIVE_UNIT.search(unit)
         if as_time:
             unit = time_unit
         else:
             unit = f"{unit} × {time_unit}".replace(f"per {time_unit} × {time_unit}", "").strip()
-        yield label, float(course.weigh_by_population(channels) @ totals[channels]), unit
+        parts = {label: channels}
         if len(levers) > 1:
-            for lever in levers:
-                channels = list(lever.channels)
-                yield (
-                    f"{label}[{lever.group}]",
-                    float(course.weigh_by_population(channels) @ totals[channels]),
-                    unit,
-                )
+            parts |= {f"{label}[{lever.group}]": list(lever.channels) for lever in levers}
+        for quantity, rows in parts.items():
+            weights = np.ones(len(rows)) if adds_up else course.weigh_by_population(rows)
+            yield quantity, float(weights @ totals[rows]), unit
 
 
 def tabulate_controls(plan: Plan, policy: Policy) -> pd.DataFrame:
