@@ -5,7 +5,7 @@ import logging
 import re
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from io import StringIO
 from math import log
 from pathlib import Path
@@ -15,6 +15,7 @@ import pyomo.core as pyo
 from pyomo.common.errors import PyomoException
 from pyomo.common.log import LoggingIntercept
 
+from epicontrol.declare.compile import compile_model
 from epicontrol.declare.indexing import find_time_set
 from epicontrol.declare.marks import Component, get_marks
 from epicontrol.declare.refusals import explain_construction_failure
@@ -74,13 +75,6 @@ def build_scenario_model(scenario: LoadedScenario, symbols: Mapping[str, Any]) -
                 )
                 raise InputError(f"{keys} cannot vary in time: the model needs it as one number.") from error
             raise
-        # If the model does not declare its parameters, the scenario's names cannot be checked against a list.
-        # A parameter that the build never read is then taken to be misspelt.
-        unread = (parameters._unread & set(settings.parameters)) - {"population"}
-        if study.parameters is None and unread:
-            raise InputError(
-                *(f"parameters.{name} is never used by {study.name}." for name in sorted(unread))
-            )
         _convert_table_times(scenario, model, in_time)
     for parameter in in_time.values():
         parameter.building = False
@@ -89,10 +83,28 @@ def build_scenario_model(scenario: LoadedScenario, symbols: Mapping[str, Any]) -
     notes, cautions = describe_country_inputs(study, settings, scenario.origins)
     marks.notes[:0], marks.warnings[:0] = notes, cautions
     marks.aftermath = settings.aftermath
+    if study.parameters is None and not symbols:
+        with explain_scenario_errors(scenario):
+            _refuse_unread_parameters(scenario, model, parameters)
     marks.notes += dict.fromkeys(note for file in files.values() for note in file.notes)
     marks.warnings += dict.fromkeys(warning for file in files.values() for warning in file.warnings)
     marks.warnings += dict.fromkeys(str(each.message) for each in raised if each.category is UserWarning)
     return model
+
+
+def _refuse_unread_parameters(scenario: LoadedScenario, model: Component, parameters: Parameters) -> None:
+    """Refuse a parameter that the model never reads, which is likely to be misspelt.
+
+    This stands in for the check of names, in a model that does not list its parameters.
+    """
+    settings = scenario.settings
+    given = set(settings.parameters) - {"population"}
+    if given & parameters._unread:
+        # Building calls no rule of a cost or a cap, and calls the others only at the declared times.
+        with suppress(InputError):
+            compile_model(model, settings.controls, settings.parameters)
+    if unread := sorted(given & parameters._unread):
+        raise InputError(*(f"parameters.{name} is never used by {scenario.study.name}." for name in unread))
 
 
 def _find_parameters_needed_as_numbers(scenario: LoadedScenario, symbols: Mapping[str, Any]) -> list[str]:

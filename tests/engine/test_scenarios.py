@@ -174,6 +174,17 @@ def test_a_mistake_in_a_model_file_is_placed(ending, keys, message):
         ec.solve(plain(ending, keys))
 
 
+def test_a_parameter_that_only_a_costs_rule_reads_is_used():
+    ending = (
+        "import epicontrol as ec\n"
+        "def build(p):\n"
+        "    m = make(3)\n"
+        "    ec.measure(m, 'late', running=lambda m, t: p.late if 0.5 <= t < 0.75 else 0)\n"
+        "    return m"
+    )
+    assert ec.solve(plain(ending, "parameters.late = 8"))["late"] == pytest.approx(2)
+
+
 def test_a_result_folder_runs_again_without_the_users_files(tmp_path, monkeypatch):
     write("plain/helper.py", "from deeper import FACTOR\n")
     write("plain/deeper.py", "FACTOR = 2\n")
