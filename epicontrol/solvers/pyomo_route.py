@@ -205,7 +205,12 @@ def _choose_plugin_options(
         return ours | users | _read_option_file(file)
     if "max_iter" not in keywords:
         return ours | unsorted
-    if isinstance(plugin, ASL) or "option_file_name" in users or Path(_DEFAULT_FILE).exists():
+    has_own_file = "option_file_name" in users or Path(_DEFAULT_FILE).exists()
+    if has_own_file and isinstance(plugin, IPOPT) and not users.keys() <= keywords:
+        # Some of the user's options need a file of ours, which Ipopt would read in place of theirs.
+        file = users.pop("option_file_name", None)
+        users |= _read_option_file(file)
+    elif isinstance(plugin, ASL) or has_own_file:
         # We cannot have an option file of our own here: Pyomo's generic (ASL) plug-in writes none, and Ipopt
         # reads only one, so the user's file comes first. We therefore keep only those of our defaults that
         # Ipopt takes on its command line.

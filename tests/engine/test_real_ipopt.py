@@ -61,6 +61,10 @@ def test_options_reach_an_executable_or_are_refused_by_name(path, tmp_path):
     (tmp_path / "mine.opt").write_text("output_file mine.log\n")
     ec.solve(scenario, {"solver.options.option_file_name": "mine.opt"})
     assert "Optimal Solution Found" in (tmp_path / "mine.log").read_text()
+    # The user's file must also be read when another option needs a file.
+    (tmp_path / "ipopt.opt").write_text("output_file both.log\n")
+    assert any("acceptable" in each for each in ec.solve(scenario, {"solver.options": loose}).warnings)
+    assert "Acceptable Level" in (tmp_path / "both.log").read_text()
 
 
 @pytest.mark.skipif(not BONMIN, reason="needs Bonmin, which .ci/run gets from conda-forge")
