@@ -16,6 +16,7 @@ from epicontrol.surveillance.describe import DAYS_A_MONTH, classify_series, spel
 from epicontrol.surveillance.infer import describe_published_column, is_running_total
 from epicontrol.surveillance.observed import ObservedSeries
 from epicontrol.tables.series.figures import Figures
+from epicontrol.tables.series.titles import parse_column_title
 from epicontrol.tables.source import spell_option
 
 _NOTICEABLE = 0.005
@@ -41,7 +42,15 @@ def read_observed_series(
             )
         lengths = dates.dt.days_in_month.to_numpy(float) * day
     cumulative = is_running_total(observation, column, values[~np.isnan(values)], system)
-    if cumulative and (nature := classify_series(system, observation.series)).kind == "flow":
+    nature = classify_series(system, observation.series)
+    is_called_total = parse_column_title(title).is_cumulative and column.settings.cumulative is None
+    if is_called_total and not cumulative and nature.kind == "flow" and observation.kind == "level":
+        raise InputError(
+            f"{figures.file.name}, column {title}: is called a running total, but often falls. Write "
+            f"{spell_key(column.key, 'cumulative')} = true if it is one, or cumulative = false if each "
+            "figure is new."
+        )
+    if cumulative and nature.kind == "flow":
         observation = replace(observation, kind="total", scale=observation.scale / nature.time)
         lengths = (times - observation.delay - system.start).clip(0)
     shares = figures.estimate_completeness(title, cumulative)

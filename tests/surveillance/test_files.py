@@ -74,7 +74,7 @@ def test_what_the_file_leaves_open_is_asked(text, options, message):
 
 
 @pytest.mark.parametrize("title", ["as_of", "as of date", "issue_date", "Release", "version", "report_date"])
-@pytest.mark.parametrize("dated", ["date", "week_ending", "reference_date"])
+@pytest.mark.parametrize("dated", ["date", "week_ending", "reference_date", "onset_date"])
 def test_the_newest_release_of_each_place_counts(title, dated):
     text = (
         f"{title},{dated},place,x / 2021-01-12,2021-01-02,A,12 / 2021-01-05,2021-01-02,A,10 / "

@@ -286,6 +286,12 @@ def test_a_backtest_is_fair_where_the_newest_rows_are_incomplete(fit_towns, trut
     assert list(table["flat"]) == pytest.approx(list(totals[origins]))
 
 
+def test_a_column_that_is_called_a_running_total_but_often_falls_is_refused(fit_towns, truth):
+    totals = truth["admitted"].iloc[14:34].round() * np.tile([1, 0.7], 10)
+    with pytest.raises(ec.InputError, match="is called a running total, but often falls"):
+        fit_towns(totals.round().to_frame("cumulative_admissions"))
+
+
 def test_a_compartment_that_people_leave_is_no_running_total_while_it_rises(tmp_path, truth):
     text = Path(__file__).with_name("towns.py").read_text()
     (tmp_path / "plain.py").write_text(

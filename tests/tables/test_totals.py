@@ -275,6 +275,33 @@ def test_an_unusual_multiple_is_refused(unit):
         pyramid_headed(unit)
 
 
+def pyramid_titled(title, **options):
+    return read_pyramid(file(f"{title}\n\nage,population\n0-59,4000\n60+,1000", **options))
+
+
+@pytest.mark.parametrize(
+    "title",
+    ["Population in hundreds", "Population (in lakhs)", "Residents (10 000 persons)", "Unit: ten thousands"],
+)
+def test_an_unusual_multiple_in_a_title_is_refused_too(title):
+    with pytest.raises(ec.InputError, match="persons, thousands or millions"):
+        pyramid_titled(title)
+    assert pyramid_titled(title, population_unit="persons").total == 5000
+
+
+@pytest.mark.parametrize("title", ["Counted in hundreds of towns", "Population in ten districts"])
+def test_the_same_words_may_be_no_multiple(title):
+    assert pyramid_titled(title).total == 5000
+
+
+def test_a_place_that_is_nearly_as_large_as_all_the_others_is_warned_of():
+    places = {"A": 300, "B": 410, "C": 290, "Country": 950}
+    rows = [[f"2021-01-0{day}", name, n + day] for day in range(1, 6) for name, n in places.items()]
+    source = file([["date", "place", "cases"], *rows])
+    read_observations(source)
+    assert any("Country is nearly as large" in each for each in source.warnings)
+
+
 def test_a_total_is_found_though_one_of_its_parts_has_a_gap():
     rows = ["time,region,ill"]
     for day in range(12):

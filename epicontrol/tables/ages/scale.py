@@ -26,6 +26,11 @@ _OTHER_MULTIPLE = re.compile(
     r"\b(?:tens?|hundreds?|lakhs?|crores?|billions?|bn|dizaines?|centaines?|(?:zehn|hundert)tausend)\b"
     r"|\b100?[ .,']?000\b|(?:\bx|×) ?100?\b(?![ .,']?\d)|\b10 ?\^ ?\d|\b1e\+?\d|万"
 )
+_OTHER_SAID = re.compile(
+    rf"(?:\b(?:in|en) |[(\[:] ?)((?:{_OTHER_MULTIPLE.pattern})(?: (?:of )?thousands?)?)"
+    rf"{_PEOPLE}? ?(?:$|[)\];,.])"
+)
+"""Such a multiple as the whole of a phrase, unlike the same words in "surveyed in hundreds of towns"."""
 _MENTIONED = re.compile(rf"\b(?:{_WORD})\b")
 _RATE = re.compile(rf"\b(?:per|pour|par|pro|je|por|nearest|au) (?:\w+ )?{_SCALE}|square miles|sq\.? miles")
 _UNIT_COLUMN = re.compile(r"\b(units?|unite|einheit|unidad|unita|scalar|scale|multiplier|measure|uom)\b")
@@ -65,6 +70,11 @@ def find_stated_scale(table: DataTable, column: int) -> float | None:
                     f"{file.name}: column {table.name_column(other)} mixes units: {join_first_few(units)}."
                 )
     around = _list_text_around_table(table.grid)
+    if not said and (multiple := next(filter(None, map(_OTHER_SAID.search, around)), None)):
+        raise InputError(
+            f'{file.name}: says "{multiple[1]}" beside its table, but counts must be in persons, thousands '
+            f"or millions. Convert them, and write {spell_option(file, 'population_unit', 'persons')}."
+        )
     said = said or [phrase for text in around for phrase in _SAID.findall(text)]
     factors = {1e6 if re.search(rf"{_MILLION}|000.?000", wording) else 1e3 for wording in said}
     if len(factors) > 1:

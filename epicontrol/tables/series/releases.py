@@ -22,7 +22,11 @@ _RELEASE = re.compile(
 )
 _REPORT = re.compile(r"report(ed|ing)? (date|on)|date reported|date of report")
 """Such a column may name a release, or may date the figures themselves."""
-_REFERENCE = re.compile(r"(reference|ref|target end|week ?end(ing)?)( ?date)?")
+_REFERENCE = re.compile(
+    r"(date of )?(reference|ref|target end|week ?end(ing)?|(symptom )?onset|event|episode|specimen|sample"
+    r"|test|diagnosis|admission|death)( ?date)?"
+)
+"""Such a column dates the figures, so a column of reports beside it names their release."""
 RELEASES_COMPARED = 10
 """How many earlier releases show how figures are revised."""
 _OLDEST_REVISED = 56

@@ -565,6 +565,11 @@ def _drop_double_counts_by_sums(data: StratifiedRows, labels: list[LabelColumn])
             f"{label.title} = {name} exceeds all the others together, and was added "
             f"to them. {_explain_total_row_options(data, label, name)}"
         )
+    elif len(rest) > 2 and (errors <= 0.1).all():
+        data.file.add_warning(
+            f"{label.title} = {name} is nearly as large as all the others together, so it may be their "
+            f"total, but it was added to them. {_explain_total_row_options(data, label, name)}"
+        )
     return data
 
 
