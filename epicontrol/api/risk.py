@@ -129,7 +129,10 @@ class RiskSearch:
                 f"{status}, and none was found that holds enough of them. Allow more risk, or take more "
                 "samples, which leaves less room for sampling error"
             )
-            raise InfeasibleError(f"{self._explain_failure(cause)}\n{error}", error.smallest) from None
+            limits = str(error).removeprefix("infeasible: ")
+            raise InfeasibleError(
+                f"infeasible: {self._explain_failure(cause)}\n{limits}", error.smallest
+            ) from None
         except SolveError as error:
             raise SolveError(
                 f"{self._explain_failure(f'{status}, and the next solve failed')} {error}"

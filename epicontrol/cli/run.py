@@ -65,7 +65,9 @@ def simulate_policy(
     scenario: ScenarioArgument,
     policy: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="A controls.csv or a rule.csv. By default, no intervention."),
+        typer.Option(
+            metavar="FILE", help="A controls.csv or a rule.csv. By default, only past and fixed measures."
+        ),
     ] = None,
     pairs: SetOption = None,
     out: OutOption = None,

@@ -132,7 +132,8 @@ def is_scenario(value: Any) -> bool:
 def load(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Scenario:
     """A bundled scenario by name, a TOML file or a `Scenario`, with dotted keys overridden.
 
-    Paths among the overrides are relative to the working directory. None restores a default.
+    Paths among the overrides are relative to the working directory. None removes a key, and a parameter then
+    has the model's default.
     """
     return load_scenario(scenario, overrides).public
 

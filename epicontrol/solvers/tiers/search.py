@@ -283,11 +283,12 @@ class LevelSearch:
             return SolveError(f"we found no choice of levels that can be simulated. {self._advise()}")
         checks = check_run_with_levels(self._plan, self._levers, closest)
         failed = "; ".join(str(check) for check in checks if not check.passed)
-        kind = InfeasibleError if closest.worst_excess > LIMIT_TOLERANCE else SolveError
-        return kind(
+        message = (
             f"a continuous policy passes the checks, but none that we found with these levels does "
             f"({failed}). {self._advise()}"
         )
+        is_over = closest.worst_excess > LIMIT_TOLERANCE
+        return InfeasibleError(f"infeasible: {message}") if is_over else SolveError(message)
 
     def _advise(self) -> str:
         """Say what would widen the choice of levels, naming only the restrictions that this problem has."""
