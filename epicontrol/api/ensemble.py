@@ -26,6 +26,7 @@ from epicontrol.futures.outcomes import (
 )
 from epicontrol.problem.problem import Problem
 from epicontrol.result.data import extend_result, list_messages
+from epicontrol.result.frames import sum_prices_over_members
 from epicontrol.result.today import name_from_today
 from epicontrol.simulation.checks import FULL, LIMIT_TOLERANCE, OBJECTIVE_TOLERANCE, check_trajectory
 from epicontrol.simulation.policy import Policy
@@ -214,13 +215,10 @@ def _verify_joint_plan(problem: Problem, ensemble: Ensemble, joint: Result, poli
     ]
     names = joint.summary["quantity"]
     further = joint.summary[~names.isin(result.summary["quantity"]) & (names.map(strip_member_tag) == names)]
-    # Sum each limit's shadow prices over the ensemble, as raising a limit raises it in every member at once.
-    prices = joint.prices.assign(limit=joint.prices["limit"].map(strip_member_tag))
-    prices = prices.groupby(["limit", "group", "unit"], sort=False, as_index=False).sum()[prices.columns]
     result = replace(
         result,
         controls=joint.controls,
-        prices=prices,
+        prices=sum_prices_over_members(joint.prices),
         optima=joint.optima,
         history=joint.history,
         run=record,

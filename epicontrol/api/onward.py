@@ -5,7 +5,7 @@ from pathlib import PurePath
 import numpy as np
 import pandas as pd
 
-from epicontrol.declare.system import System
+from epicontrol.declare.system import Array, System
 from epicontrol.problem.plan import Plan
 from epicontrol.scenario.scenario import LoadedScenario
 from epicontrol.scenario.settings import SolverSettings
@@ -28,6 +28,31 @@ def is_planned_after_fit(scenario: LoadedScenario) -> bool:
     return any(each.match(f"inputs/{_PAST_FILE}") for each in pasts)
 
 
+def make_strongest_policy(plan: Plan) -> Policy:
+    """The policy that has every control as far from idle as its bounds, levels and pace allow."""
+    values = plan.project_policy(
+        Job(plan, SolverSettings(method="shooting"), lambda _: None).make_policy_at_intensity(1.0)
+    )
+    for row, lever in enumerate(plan.levers):
+        if levels := lever.settings.levels:
+            values[row, plan.free[row]] = values[row, plan.free[row]].clip(min(levels), max(levels))
+        if pace := lever.settings.max_change:
+            reach, is_limited = pace * lever.interval, plan.find_limited_changes(row)
+            for at in np.flatnonzero(plan.free[row, 1:]) + 1:
+                last = values[row, at - 1]
+                allowed = np.clip(values[row, at], last - reach, last + reach) if is_limited[at] else last
+                if levels:
+                    near = [each for each in levels if abs(each - last) <= reach * (1 + 1e-9)] or [last]
+                    allowed = min(near, key=lambda each: abs(each - allowed))
+                values[row, at] = np.clip(allowed, plan.lower[row, at], plan.upper[row, at])
+    return plan.make_policy(values)
+
+
+def list_decision_times(plan: Plan) -> Array:
+    """The times at which any control may take a new value."""
+    return plan.edges[:-1][(plan.changes & plan.free).any(axis=0)]
+
+
 def find_unavoidable_excess(plan: Plan, today: float) -> tuple[list[str], float | None, Policy]:
     """Find the hard caps that are exceeded from today on even with every control at its strongest.
 
@@ -35,7 +60,7 @@ def find_unavoidable_excess(plan: Plan, today: float) -> tuple[list[str], float 
     the policy with the strongest controls.
     """
     job = Job(plan, SolverSettings(method="shooting"), lambda _: None)
-    strongest, hard = job.make_policy_at_intensity(1.0), {cap.key for cap in plan.system.caps if cap.hard}
+    strongest, hard = make_strongest_policy(plan), {cap.key for cap in plan.system.caps if cap.hard}
     run = job.simulate(strongest) if hard and plan.has_choices else None
     if run is None:
         return [], None, strongest
@@ -46,8 +71,7 @@ def find_unavoidable_excess(plan: Plan, today: float) -> tuple[list[str], float 
     }
     if not broken:
         return [], None, strongest
-    openings = plan.edges[:-1][(plan.changes & plan.free).any(axis=0)]
-    relief = next((float(time) for time in openings if time > max(broken.values())), None)
+    relief = next((float(time) for time in list_decision_times(plan) if time > max(broken.values())), None)
     return [key.removeprefix("parameters.") for key in broken], relief, strongest
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from io import BytesIO
-from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
@@ -17,7 +16,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 from matplotlib.transforms import Bbox
 from PIL import Image
 
-from epicontrol.present.images import Images, list_image_formats, write_images
+from epicontrol.present.images import Images
 from epicontrol.present.style import COLOURS, WIDTH, format_tick, make_panels
 
 _DOTS_PER_INCH = 150
@@ -134,9 +133,3 @@ def load_font() -> None:
     """Render an empty figure once, so that Matplotlib has loaded its font before the real drawing."""
     with use_figure_style():
         render_figure(make_panels(1, height=0.5)[0])
-
-
-def save_figures(figures: Mapping[str, Figure], folder: Path, figure_format: str = "png") -> None:
-    """Write each figure as PNG, and in the other format if one is asked for."""
-    formats = list_image_formats(figure_format)
-    write_images(render_images(figures, formats), folder)

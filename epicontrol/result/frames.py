@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epicontrol.declare.combine import strip_member_tag
 from epicontrol.declare.system import Array, System
 from epicontrol.problem.export import list_policy_rows
 from epicontrol.problem.plan import Plan
@@ -208,6 +209,12 @@ def tabulate_prices(system: System, values: Array) -> pd.DataFrame:
         if np.isfinite(value)
     ]
     return make_result_table("prices", rows)
+
+
+def sum_prices_over_members(prices: pd.DataFrame) -> pd.DataFrame:
+    """Add up each limit's prices over an ensemble, as raising a limit raises it in every member at once."""
+    untagged = prices.assign(limit=prices["limit"].map(strip_member_tag))
+    return untagged.groupby(["limit", "group", "unit"], sort=False, as_index=False).sum()[prices.columns]
 
 
 def tabulate_assumptions(scenario: LoadedScenario) -> pd.DataFrame:

@@ -81,6 +81,18 @@ def test_a_cap_that_it_is_too_late_to_keep_binds_once_the_strongest_measures_hav
     assert load.loc[relief:].max() <= 0.002 * 1.001
 
 
+@pytest.mark.parametrize(
+    ("limit", "held"), [({"max_change": 0.05}, [0.35, 0.7, 0.8]), ({"levels": [0, 0.3, 0.7]}, [0.7] * 3)]
+)
+def test_the_strongest_measures_keep_to_the_controls_pace_and_levels(fit_city, epidemic, limit, held):
+    keys = {f"controls.lockdown.{key}": value for key, value in limit.items()}
+    result = fit_city(epidemic(49)[["infectious"]], QUICK | keys)
+    rows = ec.simulate(result.scenario).controls
+    assert [rows.query(f"start <= {day} < end")["value"].item() for day in (50, 57, 64)] == pytest.approx(
+        held
+    )
+
+
 def test_a_cap_that_nothing_mends_is_announced(fit_city, epidemic):
     result = fit_city(epidemic(50)[["infectious"]], {"horizon": 56})
     assert any("may be infeasible" in warning for warning in result.warnings)

@@ -16,6 +16,7 @@ from epicontrol.analysis.options import planning
 from epicontrol.analysis.options.measures import Option
 from epicontrol.analysis.options.outlook import Outlook, Present
 from epicontrol.api import core
+from epicontrol.api.onward import list_decision_times, make_strongest_policy
 from epicontrol.api.result import Result
 from epicontrol.declare.combine import stack_systems
 from epicontrol.declare.system import Array, System
@@ -52,7 +53,7 @@ class SafePlanner:
     def __init__(self, outlook: Outlook, risk: float, progress: Callable[[str], None]) -> None:
         self._outlook, self._progress = outlook, progress
         plan = outlook.problem.plan
-        self._strongest = planning.make_strongest_policy(plan)
+        self._strongest = make_strongest_policy(plan)
         on_people = {
             cap.key for cap in outlook.own.simulate(self._strongest, outlook.near_end).caps_on_people
         }
@@ -132,7 +133,7 @@ class SafePlanner:
     def _find_unavoidable_breaches(self) -> tuple[dict[str, float], float]:
         """The caps that the strongest measures break too often, and the time from which they no longer do."""
         outlook, plan = self._outlook, self._outlook.problem.plan
-        decisions = planning.list_decision_times(plan)
+        decisions = list_decision_times(plan)
         starts = np.union1d(outlook.today, decisions[decisions < outlook.near_end])
         counts = (self._measure_uses(self._strongest, starts) > FULL).sum(axis=0)
         chances = {
@@ -146,7 +147,7 @@ class SafePlanner:
     def _hold_draws(self, problem: Problem, solved: Result) -> Result:
         """Solve again with draws that break a cap, until few enough do. Returns the safest plan found."""
         since = np.array([problem.plan.today])
-        least = self._measure_uses(planning.make_strongest_policy(problem.plan), since)[..., 0]
+        least = self._measure_uses(make_strongest_policy(problem.plan), since)[..., 0]
         deadline = with_deadline(problem.scenario.settings.solver.time_limit, self._progress)
         held: list[int] = []
         released: set[int] = set()

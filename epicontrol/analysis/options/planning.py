@@ -7,23 +7,20 @@ import numpy as np
 
 from epicontrol.analysis.options.measures import Option, make_option_policy
 from epicontrol.api import core
-from epicontrol.api.onward import make_past_overrides
+from epicontrol.api.onward import list_decision_times, make_past_overrides, make_strongest_policy
 from epicontrol.api.result import Result
 from epicontrol.api.solve import simulate_problem, solve_problem
-from epicontrol.declare.combine import strip_member_tag, with_priced_excess
-from epicontrol.declare.system import Array
+from epicontrol.declare.combine import with_priced_excess
 from epicontrol.errors import InfeasibleError, InputError, SolveError
 from epicontrol.futures.members import simulate_within_bounds, without_uncertainty
 from epicontrol.problem.plan import Plan
 from epicontrol.problem.problem import Problem, prepare_problem
 from epicontrol.result import frames
 from epicontrol.result.data import extend_result
-from epicontrol.scenario.settings import SolverSettings
 from epicontrol.simulation import mesh
 from epicontrol.simulation.checks import LIMIT_TOLERANCE
 from epicontrol.simulation.policy import Policy
 from epicontrol.simulation.replay import Simulator
-from epicontrol.solvers.job import Job
 from epicontrol.solvers.tiers.response import find_controls_with_levels
 from epicontrol.solvers.tiers.rules import check_level_rules
 
@@ -75,9 +72,7 @@ def finish_option(
     if is_soft:
         remarks["least_excess"] = True
     else:
-        prices = solved.prices.assign(limit=solved.prices["limit"].map(strip_member_tag))
-        summed = prices.groupby(["limit", "group", "unit"], sort=False, as_index=False).sum()
-        result = replace(result, prices=summed[prices.columns])
+        result = replace(result, prices=frames.sum_prices_over_members(solved.prices))
     return PlannedOption(option, policy, extend_result(result, **record), remarks=remarks)
 
 
@@ -94,31 +89,6 @@ def start_later(problem: Problem, policy: Policy, time: float) -> Problem:
     return prepare_problem(
         problem.scenario, make_past_overrides(problem.plan.system, policy, time), solving=True
     )
-
-
-def make_strongest_policy(plan: Plan) -> Policy:
-    """The policy that has every control as far from idle as its bounds, levels and pace allow."""
-    values = plan.project_policy(
-        Job(plan, SolverSettings(method="shooting"), lambda _: None).make_policy_at_intensity(1.0)
-    )
-    for row, lever in enumerate(plan.levers):
-        if levels := lever.settings.levels:
-            values[row, plan.free[row]] = values[row, plan.free[row]].clip(min(levels), max(levels))
-        if pace := lever.settings.max_change:
-            reach, is_limited = pace * lever.interval, plan.find_limited_changes(row)
-            for at in np.flatnonzero(plan.free[row, 1:]) + 1:
-                last = values[row, at - 1]
-                allowed = np.clip(values[row, at], last - reach, last + reach) if is_limited[at] else last
-                if levels:
-                    near = [each for each in levels if abs(each - last) <= reach * (1 + 1e-9)] or [last]
-                    allowed = min(near, key=lambda each: abs(each - allowed))
-                values[row, at] = np.clip(allowed, plan.lower[row, at], plan.upper[row, at])
-    return plan.make_policy(values)
-
-
-def list_decision_times(plan: Plan) -> Array:
-    """The times at which any control may take a new value."""
-    return plan.edges[:-1][(plan.changes & plan.free).any(axis=0)]
 
 
 def find_relief_time(plan: Plan) -> float:
