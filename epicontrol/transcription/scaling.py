@@ -170,7 +170,8 @@ def find_states_needing_zero_bound(plan: Plan, references: Sequence[Trajectory])
     """
     system = plan.system
     people = {each.name for each in system.series if each.role in ("infected", "compartment", "dead")}
-    bounded = np.array([state.nonnegative or state.name in people for state in system.states])
+    holds_people = np.array([state.name in people for state in system.states], dtype=bool)
+    bounded = holds_people | np.array([state.nonnegative for state in system.states], dtype=bool)
     if not bounded.any():
         return []
     generator, trials = np.random.default_rng(0), 64
@@ -189,5 +190,8 @@ def find_states_needing_zero_bound(plan: Plan, references: Sequence[Trajectory])
     (change,) = evaluate_columns(
         run.simulator.dynamics, states, controls, plan.statics, run.w[:, columns], system.theta_values
     )
-    pushed = (emptied & (change < -1e-12 * sizes[:, None])).any(axis=1)
+    # A compartment that stays nearly empty still gets the rounding errors of the large ones. A bound against
+    # those would have a random slope, at which a solver can stop far from the optimum.
+    rounding = np.maximum(1e-12 * sizes, 1e-14 * holds_people * sizes[holds_people].max(initial=0.0))
+    pushed = (emptied & (change < -rounding[:, None])).any(axis=1)
     return [(row, sizes[row] or 1.0) for row in np.flatnonzero(pushed).tolist()]

@@ -165,3 +165,10 @@ def test_a_limit_that_is_just_met_and_cannot_move_does_not_stall_the_penalties(u
     scenario = ec.load(unlike, {"solver.name": "lbfgsb", "parameters": changes})
     doses = ec.solve(scenario).controls.query("control == 'vaccination'").set_index("start")["value"]
     assert doses[[0, 14, 28]].tolist() == pytest.approx([0, 0.003, 0.006], rel=1e-3)
+
+
+def test_rounding_in_a_nearly_empty_group_does_not_stop_the_solver():
+    scenario = "general/french_departments_by_population"
+    # Every dose is sent out as early as it can be, until the supply of 0.8 a person is nearly used.
+    early = pd.DataFrame({"start": [14], "end": [140], "control": "vaccination", "value": 0.006})
+    assert ec.solve(scenario).objective <= ec.simulate(scenario, policy=early).objective
