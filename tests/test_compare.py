@@ -28,6 +28,7 @@ def test_scenarios_folders_and_results_meet_in_one_table(scenario, idle, tmp_pat
     assert len(comparison.plot()["policy"].axes[0].lines) == 3
     written = pd.read_csv(comparison.save(tmp_path / "out") / "compare.csv")
     assert list(written.columns) == ["quantity", "unit", "best", "stored", "'=idle"]
+    assert "best: This is the best optimum found" in (tmp_path / "out" / "report.html").read_text("utf-8")
     with pytest.raises(ec.InputError, match="holds a comparison"):
         ec.read(tmp_path / "out")
 

@@ -29,6 +29,7 @@ from epicontrol.present.comparison import render_comparison
 from epicontrol.present.cost_effectiveness import CostEffectivenessView
 from epicontrol.present.images import list_image_formats, write_images
 from epicontrol.present.options import OptionsView
+from epicontrol.present.words import merge_messages
 from epicontrol.problem.problem import Problem, prepare_problem
 from epicontrol.result.data import without_messages
 from epicontrol.result.destination import write_folder_atomically
@@ -211,7 +212,7 @@ def _fit_if_needed(
 
 def _compare_combinations(problem: Problem, progress: Callable[[str], None]) -> Comparison:
     results, warnings = solve_combinations(problem, progress)
-    warnings += weighing.merge_warnings({name: each.warnings for name, each in results.items()})
+    warnings += merge_messages({name: each.warnings for name, each in results.items()})
     return Comparison(_tabulate_summaries(results), results, warnings)
 
 

@@ -185,7 +185,10 @@ def _add_alternative(problem: Problem, result: Result, run: Trajectory) -> Resul
         ahead = frames.tabulate_summary(course, problem.plan, later.rows, from_today=True)
         tables |= name_from_today({"alternative_summary": ahead})
     gap = max(abs(run.objective / result.objective - 1) if result.objective else 0.0, 0.001)
-    note = f"A quite different plan, in alternative.csv, is within {gap:.1%} of this one on the objective."
+    note = (
+        f"A quite different plan is within {gap:.1%} of this one on the objective. If this result is saved "
+        "by itself, that plan is in alternative.csv."
+    )
     return extend_result(result, tables=tables, notes=[note])
 
 

@@ -50,7 +50,7 @@ OutOption = Annotated[
 ]
 FiguresOption = Annotated[
     FigureFormat,
-    typer.Option("--figures", help="Write the figures in this format as well as PNG. none: only the tables."),
+    typer.Option("--figures", help="png, or svg or pdf as well as PNG. none: no figures and no report."),
 ]
 
 

@@ -57,8 +57,10 @@ def fit_parameters(
 
 def backtest_forecasts(
     scenario: ScenarioArgument,
-    every: Annotated[int, typer.Option(metavar="DAYS", help="The time between origins.")] = 14,
-    first: Annotated[int, typer.Option(metavar="DAYS", help="From the first row to the first origin.")] = 28,
+    every: Annotated[int, typer.Option(metavar="DAYS", help="The time between the past forecasts.")] = 14,
+    first: Annotated[
+        int, typer.Option(metavar="DAYS", help="From the first row to the first forecast.")
+    ] = 28,
     pairs: SetOption = None,
     out: OutOption = None,
     figures: FiguresOption = FigureFormat.png,

@@ -27,8 +27,8 @@ def simulate_replanning(
         list[str] | None,
         typer.Option(
             metavar="KEY=VALUE",
-            help="How the real epidemic differs, such as r0=3.63. Repeatable. By default the member of "
-            "[uncertainty], or else the 10% error in one parameter, that strains the first plan most.",
+            help="How the real epidemic differs, such as r0=3.63. Repeatable. By default, it is the "
+            "likely error in the parameters that would overload the caps the most.",
         ),
     ] = None,
     every: Annotated[

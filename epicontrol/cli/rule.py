@@ -37,7 +37,7 @@ def design_alert_rule(
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="The signal by date. Says which level applies today; with --policy, does nothing else.",
+            help="The signal by date, to say which level applies today. With --policy, no rule is tested.",
         ),
     ] = None,
     pairs: SetOption = None,

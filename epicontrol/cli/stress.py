@@ -31,7 +31,8 @@ def stress_test_policy(
         ),
     ] = None,
     delay: Annotated[
-        float | None, typer.Option(metavar="TIME", help="The latest start. By default, a week.")
+        float | None,
+        typer.Option(metavar="TIME", help="How late the policy may start. By default, about a week."),
     ] = None,
     compliance: Annotated[
         float | None,
@@ -43,8 +44,8 @@ def stress_test_policy(
         bool,
         typer.Option(
             "--stochastic",
-            help="Replay a model with flows with whole people instead, for the chances of extinction and of "
-            "breaking each cap. Only chance varies, and whatever is set as uncertain.",
+            help="Simulate whole people who move at random, for the chances of extinction and of breaking "
+            "each cap. There is then no late start or partial compliance. The model must use ec.flow.",
         ),
     ] = False,
     out: Annotated[

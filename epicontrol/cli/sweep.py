@@ -80,7 +80,9 @@ def trace_pareto_front(
     scenario: ScenarioArgument,
     parts: Annotated[
         str | None,
-        typer.Option("--parts", metavar="A,B", help="Two cost parts, or a capped peak and a part."),
+        typer.Option(
+            "--parts", metavar="A,B", help="The two aims, such as deaths,lockdown or peak_icu,economy."
+        ),
     ] = None,
     points: Annotated[
         int | None, typer.Option("--points", metavar="N", help="Points to solve. By default, 13.")

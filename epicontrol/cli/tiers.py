@@ -27,7 +27,8 @@ def find_tiered_policy(
     scenario: ScenarioArgument,
     levels: Annotated[str, typer.Option(metavar="L1,L2,...", help="The values that the control may take.")],
     control: Annotated[
-        str | None, typer.Option(metavar="NAME", help="By default, lockdown or the only free control.")
+        str | None,
+        typer.Option(metavar="NAME", help="By default, lockdown or the only control that is not fixed."),
     ] = None,
     interval: Annotated[float | None, typer.Option(metavar="TIME", help="The time between changes.")] = None,
     min_duration: Annotated[
@@ -38,7 +39,7 @@ def find_tiered_policy(
     out: OutOption = None,
     figures: FiguresOption = FigureFormat.png,
 ) -> None:
-    """Find a policy with a few levels, and its cost over the continuous one."""
+    """Find a policy with a few levels, and how much more it costs than one with no levels."""
     import epicontrol as ec
 
     try:

@@ -200,7 +200,7 @@ def _format_peak(view: ResultView, cap: dict[str, str], peak: float) -> str:
     )
     if comparison == _AT_LIMIT and view.units.get(f"peak_{cap['load']}") == "people":
         # Rounding could put the peak above the limit, so the limit itself is given.
-        return f"{view.sum_series(cap['limit']).iloc[-1]:,.0f} ({comparison})"
+        return f"{comparison} of {view.sum_series(cap['limit']).iloc[-1]:,.0f}"
     return f"about {amount} ({comparison})" if comparison else f"about {amount}"
 
 

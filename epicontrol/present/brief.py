@@ -19,6 +19,7 @@ from epicontrol.present.words import describe_provenance
 from epicontrol.result.data import ResultData, list_messages
 
 _UNCHANGED, _OPTIMISED = "unchanged", "optimised"
+_NEARLY_FULL = 0.9
 _MOST_LOADS, _MOST_PERIODS, _MOST_WARNINGS = 2, 3, 3
 _WEEKS_ADVISED, _LONGEST_WARNING = 4, 300
 _PAGE_WIDTH, _PAGE_HEIGHT, _FIGURE_HEIGHT = 182, 255, 60
@@ -91,7 +92,7 @@ def render_brief(brief: BriefView, notes: list[str], picture: bytes | None) -> s
             picture=picture and encode_data_urls({"": picture})[""],
             further_warnings=len(brief.first_warnings[_MOST_WARNINGS:]),
             warnings=brief.warnings,
-            notes=notes,
+            notes=[each for each in notes if each not in brief.warnings],
             provenance=describe_provenance(plan),
             today=format_table(brief.situation.rename(columns=capitalise), 3, None),
             changes=format_table(brief.changes.set_axis(["Quantity", "Last time", "Now"], axis=1), 3, None),
@@ -254,9 +255,8 @@ def _find_scale(options: OptionsView, control: str) -> float:
 
 def describe_actions(brief: BriefView) -> list[str]:
     """Say what the best plan does in the coming weeks, how safe it is, and what it costs."""
-    return list(
-        filter(None, [*_describe_coming_weeks(brief), _describe_safety(brief), _describe_cost(brief)])
-    )
+    safety = f"{_describe_safety(brief)} {_describe_later_peak(brief)}".strip()
+    return list(filter(None, [*_describe_coming_weeks(brief), safety, _describe_cost(brief)]))
 
 
 def _describe_coming_weeks(brief: BriefView) -> list[str]:
@@ -353,6 +353,22 @@ def _describe_safety(brief: BriefView) -> str:
         )
     limit = view.get_label(worst) if chances[worst] or len(chances) == 1 else "each limit"
     return f"The chance of exceeding {limit} by {near} is then {chance}, where {allowed} is allowed."
+
+
+def _describe_later_peak(brief: BriefView) -> str:
+    """Say if the plan fills a capacity after the near term, which the table and the figure do not show."""
+    options, view = brief.options, brief.options.view
+    for cap in options.caps:
+        near, whole = (options.get_row(_OPTIMISED, f"peak_{cap['load']}{end}") for end in ("_until", ""))
+        limit = view.sum_series(cap["limit"]).iloc[-1]
+        if whole.value > max(_NEARLY_FULL * limit, near.value / _NEARLY_FULL):
+            peak = options.format_amount(whole.value, whole.unit)
+            height = "the limit" if 0.995 < whole.value / limit < 1.005 else f"about {peak}"
+            return (
+                f"After {options.format_day(options.record['near_end'])}, the plan lets "
+                f"{view.get_label(cap['load'])} rise to {height}, with no margin for error."
+            )
+    return ""
 
 
 def _describe_cost(brief: BriefView) -> str:

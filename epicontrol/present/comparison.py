@@ -57,7 +57,7 @@ def render_comparison(
             counting=counting,
             outcome=_tabulate_outcomes(views),
             provenance=[f"{name}: {words.describe_provenance(view)}" for name, view in views.items()],
-            notes=list(dict.fromkeys(note for each in results.values() for note in each.run["notes"])),
+            notes=words.merge_messages({name: each.run["notes"] for name, each in results.items()}),
         )
     )
 

@@ -101,12 +101,13 @@ class CostEffectivenessView:
             return sentences
         # An option on the line between two others is the best at no range of values.
         spans = zip(names[1:], ratios, [*ratios[1:], None], strict=True)
-        steps = [f"{name} above {ratio}" for name, ratio, following in spans if ratio != following]
+        steps = [f'"{name}" above {ratio}' for name, ratio, following in spans if ratio != following]
         unit = f", in {self._find_unit(0)}," if self._find_unit(0) else ""
+        cheapest = f'"{names[0]}" up to {ratios[0]}'
         return [
             *sentences,
             f"The choice rests on what it is worth{unit} to avert one unit of {self._name_side(1)}. Of these "
-            f"plans, the best is {join_with_and([f'{names[0]} up to {ratios[0]}', *steps])}.",
+            f"plans, the best is {join_with_and([cheapest, *steps])}.",
         ]
 
     def explain(self) -> list[str]:

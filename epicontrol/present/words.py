@@ -1,7 +1,7 @@
 """Put a result's outcome and shadow prices into words, for the terminal, the report and the notebook."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from epicontrol.present.sections import find_section
@@ -268,3 +268,11 @@ def _find_cost_per_death(view: ResultView) -> float | None:
         if re.search("death|dead", name) and people and cost["weight"] > 0:
             return float(cost["weight"] / people)
     return None
+
+
+def merge_messages(by_name: Mapping[str, list[str]]) -> list[str]:
+    """List a warning or a note once if all the plans share it, and else under each plan's name."""
+    every = [text for texts in by_name.values() for text in texts]
+    shared = [text for text in dict.fromkeys(every) if all(text in texts for texts in by_name.values())]
+    own = [f"{name}: {text}" for name, texts in by_name.items() for text in texts if text not in shared]
+    return [*shared, *own]

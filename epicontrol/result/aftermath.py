@@ -223,7 +223,7 @@ def _warn_of_uncounted_harm(
     if total[-1] - total[first] > max(_MATERIAL * total[first], least_rise):
         format_amount = curves.format_amount
         findings.append(
-            f"{name} rise from {format_amount(name, total[first])} to {format_amount(name, total[-1])}"
+            f"total {name} rise from {format_amount(name, total[first])} to {format_amount(name, total[-1])}"
             if name in _TOTALS
             else f"the infected reach {format_amount(name, infected[first:].max())}"
         )

@@ -14,6 +14,7 @@ from epicontrol.declare.system import Array, System
 from epicontrol.problem.export import list_policy_rows
 from epicontrol.problem.plan import Plan
 from epicontrol.result.data import COLUMNS
+from epicontrol.scenario.catalogue import find_scenario_paths
 from epicontrol.scenario.countries import COUNTRY_ORIGIN
 from epicontrol.scenario.parameters import FROM_DATA
 from epicontrol.scenario.pathogens import PATHOGEN_ORIGIN, name_source
@@ -233,6 +234,8 @@ def tabulate_assumptions(scenario: LoadedScenario) -> pd.DataFrame:
         elif origin is not None and value != default.value:
             file_name = Path(origin).name if Path(origin).suffix else origin
             source = "set for this run" if origin == OVERRIDES else f"set in {file_name}"
+            if "illustrative" in default.source.lower() and origin in find_scenario_paths():
+                source += ", and illustrative"
         if value is not None:
             meaning = f"{default.meaning} ({default.symbol})" if default.symbol else default.meaning
             rows.append((name, format_parameter_value(value), default.unit, meaning, source))

@@ -349,6 +349,8 @@ def _locate_key(origins: Mapping[str, str], key: str, scenario_name: str) -> str
 def _explain_validation_error(error: Any) -> str:
     """Reword one of Pydantic's errors, to follow the name of the key in our own message."""
     if error["type"] == "extra_forbidden":
+        if error["loc"][-1] in Settings.model_fields:
+            return f"is unknown. Did you mean {error['loc'][-1]}, above the first [table]?"
         return f"is unknown. {suggest_word(error['loc'][-1], _list_valid_keys(error['loc'][:-1]))}"
     if error["type"] == "missing":
         return "is missing."

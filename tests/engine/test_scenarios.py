@@ -76,6 +76,10 @@ def test_a_whole_number_may_have_a_point():
         ('extends = "bonnans2020/tset4"', r"Did you mean bonnans2020/test4\?"),
         ('extends = ["scenario.toml"]', "extends"),
         ('extend = "scenario.toml"', r"extend is unknown. Did you mean extends\?"),
+        (
+            'extends = "miclo2020/example"\n[solver]\nparameters.r0 = 3',
+            r"parameters, above the first \[table\]",
+        ),
         ('model = "bonnans"', r"Did you mean bonnans2020\?"),
         ('model = "bonnans2020.cells"', "needs a function build"),
         ('model = "absent.py"', "absent.py"),

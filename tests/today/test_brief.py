@@ -4,6 +4,7 @@ import html
 import re
 import runpy
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from typer.testing import CliRunner
 
 import epicontrol as ec
 from epicontrol.cli import make_app
-from epicontrol.present.brief import describe_situation
+from epicontrol.present.brief import describe_actions, describe_situation
 
 ROOT = Path(__file__).parents[2]
 NOW = {"measures": [{"end": "2026-02-16", "lockdown": 0.7}], "then": "lift"}
@@ -250,6 +251,19 @@ def test_a_cap_that_a_slow_ramp_cannot_keep_gets_the_fastest_ramp(town, counts, 
     page = read_first_page(found)
     assert "Nothing can keep" in page and "against a limit of 20,000, which changes later" in page
     assert page.count("Breaks the largest change of lockdown") == 1
+
+
+def test_the_page_says_if_the_plan_fills_the_beds_only_after_the_near_term(brief):
+    ill = replay_draws(brief, "optimised")[2][:, -1]
+    assert ill[21 + 57 :].max() < ill[: 21 + 57].max()
+    assert "no margin for error" not in read_first_page(brief)
+    # The same plan is described again, as if its peak had come after the near term.
+    view, table = brief._view, brief.options.copy()
+    peaks = table["quantity"].str.fullmatch("peak_ill.*") & (table["option"] == "optimised")
+    limit = view.options.view.sum_series("beds").iloc[-1]
+    table.loc[peaks, "value"] = np.where(table["quantity"][peaks].str.endswith("_until"), 0.5, 1) * limit
+    later = replace(view, options=replace(view.options, tables=view.options.tables | {"options": table}))
+    assert any("rise to the limit, with no margin for error" in each for each in describe_actions(later))
 
 
 def test_the_page_gives_the_reported_count_and_no_chance_of_zero(brief, counts):

@@ -25,7 +25,7 @@ def test_the_report_tries_r0_and_shows_no_peak_from_the_spring(plan, tmp_path):
     page = (plan.save(tmp_path) / "report.html").read_text(encoding="utf-8")
     assert pd.read_csv(tmp_path / "what_if.csv")["parameter"][0] == "r0"
     assert "most sensitive to R0: were it 10% higher from today" in page
-    assert "6,831" not in page and "5,058 (just at the limit)" in page
+    assert "6,831" not in page and "just at the limit of 5,058" in page
     assert "deaths come to about 72,000" in page
 
 

@@ -14,6 +14,7 @@ from epicontrol.analysis.options.planning import PlannedOption, list_broken_rule
 from epicontrol.declare.system import Array
 from epicontrol.errors import MessageKind
 from epicontrol.futures.outcomes import CHANCE_OVER
+from epicontrol.present.words import merge_messages
 from epicontrol.problem.plan import Plan
 from epicontrol.result import frames
 from epicontrol.result.aftermath import accumulate_infections
@@ -191,12 +192,4 @@ def collect_warnings(planned: Sequence[PlannedOption]) -> list[str]:
         if each.result is not None
     }
     failures = [f"{each.option.name} has no figures: {each.failure}" for each in planned if each.failure]
-    return [*failures, *merge_warnings(by_option)]
-
-
-def merge_warnings(by_option: Mapping[str, list[str]]) -> list[str]:
-    """List a warning once if all options share it, and else under the option's name."""
-    every = [text for texts in by_option.values() for text in texts]
-    shared = [text for text in dict.fromkeys(every) if all(text in texts for texts in by_option.values())]
-    own = [f"{name}: {text}" for name, texts in by_option.items() for text in texts if text not in shared]
-    return [*shared, *own]
+    return [*failures, *merge_messages(by_option)]
