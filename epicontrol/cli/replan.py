@@ -28,7 +28,7 @@ def simulate_replanning(
         typer.Option(
             metavar="KEY=VALUE",
             help="How the real epidemic differs, such as r0=3.63. Repeatable. By default, it is the "
-            "likely error in the parameters that would overload the caps the most.",
+            "worst case for the caps among those of [uncertainty], or among 10% errors in each parameter.",
         ),
     ] = None,
     every: Annotated[

@@ -37,7 +37,7 @@ def design_alert_rule(
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="The signal by date, to say which level applies today. With --policy, no rule is tested.",
+            help="The signal by date, to say which level applies today. With --policy too, it only says that.",
         ),
     ] = None,
     pairs: SetOption = None,
