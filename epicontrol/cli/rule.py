@@ -37,7 +37,8 @@ def design_alert_rule(
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="The signal by date, to say which level applies today. With --policy too, it only says that.",
+            help="The signal by date, to say which level applies today. "
+            "With --policy too, it says only that.",
         ),
     ] = None,
     pairs: SetOption = None,
