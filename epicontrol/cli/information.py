@@ -59,7 +59,11 @@ def inspect_data_file(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A CSV or xlsx table.")],
     pairs: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="A reading option, such as year=2020. Repeatable."),
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="How to read the file, such as year=2020 to take only that year. Repeatable.",
+        ),
     ] = None,
 ) -> None:
     """Show how a data file is understood."""

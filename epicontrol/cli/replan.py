@@ -27,8 +27,9 @@ def simulate_replanning(
         list[str] | None,
         typer.Option(
             metavar="KEY=VALUE",
-            help="How the real epidemic differs, such as r0=3.63. Repeatable. By default, it is the "
-            "worst case for the caps among those of [uncertainty], or among 10% errors in each parameter.",
+            help="How the real epidemic differs, such as r0=3.63. Repeatable. By default, the values "
+            "in [uncertainty] that overload the caps most. Without that table, the worst 10% error in any "
+            "one parameter.",
         ),
     ] = None,
     every: Annotated[

@@ -44,8 +44,9 @@ def stress_test_policy(
         bool,
         typer.Option(
             "--stochastic",
-            help="Simulate whole people who move at random, for the chances of extinction and of breaking "
-            "each cap. There is then no late start or partial compliance. The model must use ec.flow.",
+            help="Simulate whole numbers of people, who pass between compartments at random, for the chances "
+            "of extinction and of breaking each cap. There is then no late start or partial compliance. The "
+            "model must use ec.flow.",
         ),
     ] = False,
     out: Annotated[
